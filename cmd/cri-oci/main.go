@@ -26,6 +26,7 @@ with no daemon, and take runc's flags.`,
 		SilenceUsage:  true,
 	}
 	root.AddCommand(newVersionCommand())
+	root.AddCommand(newKeeperCommand())
 	return root
 }
 
