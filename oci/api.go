@@ -112,10 +112,12 @@ func (c *Container) Start(ctx context.Context) error { return errors.ErrUnsuppor
 func (c *Container) Signal(syscall.Signal) error { return errors.ErrUnsupported }
 
 // SignalAll signals every process in the container, also after the first has ended.
-func (c *Container) SignalAll(syscall.Signal) error                      { return errors.ErrUnsupported }
-func (c *Container) Pause(ctx context.Context) error                     { return errors.ErrUnsupported }
-func (c *Container) Resume(ctx context.Context) error                    { return errors.ErrUnsupported }
-func (c *Container) Update(context.Context, *specs.LinuxResources) error { return errors.ErrUnsupported }
+func (c *Container) SignalAll(syscall.Signal) error   { return errors.ErrUnsupported }
+func (c *Container) Pause(ctx context.Context) error  { return errors.ErrUnsupported }
+func (c *Container) Resume(ctx context.Context) error { return errors.ErrUnsupported }
+func (c *Container) Update(context.Context, *specs.LinuxResources) error {
+	return errors.ErrUnsupported
+}
 
 // Delete kills whatever still runs, undoes Create and runs the poststop hooks. It can be
 // repeated. Refusing to delete a running container is the caller's policy.
