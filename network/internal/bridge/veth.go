@@ -1,0 +1,187 @@
+package bridge
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"net/netip"
+	"os"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"github.com/cri-oci/cri-oci/internal/errkind"
+	"github.com/cri-oci/cri-oci/internal/failpoint"
+	"github.com/cri-oci/cri-oci/internal/nsthread"
+)
+
+// plug joins a pod to the bridge. Nothing here waits for an RCU grace period, which would take
+// longer than all the rest: the pod's end is born in its namespace, under its final name.
+func (d device) plug(pod *tenant, e *Endpoint, name string) error {
+	ns, err := os.Open(e.NetNS)
+	if err != nil {
+		return err
+	}
+	defer ns.Close()
+	host, err := netlink.NewHandle(unix.NETLINK_ROUTE)
+	if err != nil {
+		return err
+	}
+	defer host.Close()
+
+	attrs := netlink.NewLinkAttrs()
+	attrs.Name, attrs.MTU, attrs.HardwareAddr, attrs.MasterIndex = pod.link, d.mtu, pod.slot.mac(hostMACPrefix), d.index
+	// Left to itself veth allocates a queue for each CPU, and then waits while it retires them.
+	attrs.NumTxQueues, attrs.NumRxQueues = 1, 1
+	veth := netlink.NewVeth(attrs)
+	veth.PeerName, veth.PeerHardwareAddr, veth.PeerNamespace = name, pod.slot.mac(podMACPrefix), netlink.NsFd(ns.Fd())
+	switch err := host.LinkAdd(veth); {
+	case errors.Is(err, unix.EXFULL):
+		return errkind.Exhausted.Errorf("it has the 1023 ports that Linux allows a bridge")
+	case err != nil:
+		return fmt.Errorf("make veth pair %s: %w", pod.link, err)
+	}
+	if err := failpoint.Pass("network.link"); err != nil {
+		return err
+	}
+	if err := d.configureHostEnd(host, veth, pod.slot, e.IngressRate); err != nil {
+		return fmt.Errorf("configure %s: %w", pod.link, err)
+	}
+	err = nsthread.Do(func() error {
+		if err := unix.Setns(int(ns.Fd()), unix.CLONE_NEWNET); err != nil {
+			return err
+		}
+		return d.configurePodEnd(name, pod.slot, e.EgressRate)
+	})
+	if err != nil {
+		return fmt.Errorf("configure the pod's %s: %w", name, err)
+	}
+	// The bridge forwards once a kernel worker has noticed the carrier. Asking for a link does
+	// that work now, so that the pod's first packet is not lost.
+	_, err = host.LinkByIndex(veth.Index)
+	if err == nil {
+		_, err = host.LinkByIndex(d.index)
+	}
+	return err
+}
+
+func (d device) configureHostEnd(host *netlink.Handle, veth netlink.Link, s slot, rate uint64) error {
+	// A port needs no IPv6 of its own, and each would lengthen the host's lists of link routes.
+	_ = sysctl("ipv6/conf/"+veth.Attrs().Name+"/disable_ipv6", "1")
+	// A pod that calls its own host port, or a Service of its own, is sent back the way it came.
+	if err := host.LinkSetHairpin(veth, true); err != nil {
+		return err
+	}
+	for _, address := range s.addresses(d.subnets) {
+		if err := host.NeighSet(neighbour(d.index, address, s)); err != nil {
+			return err
+		}
+	}
+	if err := limit(host, veth, rate); err != nil {
+		return err
+	}
+	return host.LinkSetUp(veth)
+}
+
+// configurePodEnd runs in the pod's network namespace.
+func (d device) configurePodEnd(name string, s slot, rate uint64) error {
+	inside, err := netlink.NewHandle(unix.NETLINK_ROUTE)
+	if err != nil {
+		return err
+	}
+	defer inside.Close()
+	link, err := inside.LinkByName(name)
+	if err != nil {
+		return err
+	}
+	d.quietIPv6(name)
+	if err := errors.Join(limit(inside, link, rate), inside.LinkSetUp(link)); err != nil {
+		return err
+	}
+	index := link.Attrs().Index
+	for _, subnet := range d.subnets {
+		gateway := gatewaySlot.in(subnet)
+		if err := inside.AddrAdd(link, &netlink.Addr{IPNet: ipNet(s.in(subnet), subnet.Bits()), Flags: unix.IFA_F_NODAD}); err != nil {
+			return fmt.Errorf("add address %s: %w", s.in(subnet), err)
+		}
+		if err := inside.NeighSet(neighbour(index, gateway, gatewaySlot)); err != nil {
+			return err
+		}
+		if err := inside.RouteAdd(&netlink.Route{LinkIndex: index, Gw: gateway.AsSlice()}); err != nil {
+			return fmt.Errorf("add the default route through %s: %w", gateway, err)
+		}
+	}
+	_, err = inside.LinkByIndex(index) // as in plug
+	return err
+}
+
+// quietIPv6 keeps a new pod from multicasting to all the others. It only saves work, so it may fail.
+func (d device) quietIPv6(name string) {
+	for _, subnet := range d.subnets {
+		if subnet.Addr().Is6() {
+			for _, setting := range []string{"disable_ipv6", "accept_dad", "accept_ra"} {
+				_ = sysctl("ipv6/conf/"+name+"/"+setting, "0")
+			}
+			return
+		}
+	}
+	_ = sysctl("ipv6/conf/"+name+"/disable_ipv6", "1")
+}
+
+// neighbour returns a permanent entry. Learnt ones need a broadcast, and count against a limit
+// of 1024 that all namespaces share, which 500 pods and their gateway would reach.
+func neighbour(linkIndex int, address netip.Addr, s slot) *netlink.Neigh {
+	return &netlink.Neigh{LinkIndex: linkIndex, State: netlink.NUD_PERMANENT, IP: address.AsSlice(), HardwareAddr: s.mac(podMACPrefix)}
+}
+
+// limit shapes what link sends to rate bits a second, unless that is 0.
+func limit(h *netlink.Handle, link netlink.Link, rate uint64) error {
+	if rate == 0 {
+		return nil
+	}
+	// The bucket holds a tenth of a second, and at least one packet of the largest size.
+	bytes := rate / 8
+	burst := uint32(min(max(bytes/10, uint64(link.Attrs().MTU)+128), math.MaxUint32/4))
+	err := h.QdiscAdd(&netlink.Tbf{
+		QdiscAttrs: netlink.QdiscAttrs{LinkIndex: link.Attrs().Index, Handle: netlink.MakeHandle(1, 0), Parent: netlink.HANDLE_ROOT},
+		Rate:       bytes,
+		Buffer:     netlink.Xmittime(bytes, burst),
+		Limit:      max(2*burst, 128<<10),
+	})
+	if err != nil {
+		return fmt.Errorf("limit bandwidth: %w", err)
+	}
+	return nil
+}
+
+// unplug removes what is left of a pod's veth pair and neighbour entries.
+func unplug(bridgeName string, pod *tenant) error {
+	bridge, err := netlink.LinkByName(bridgeName)
+	if err == nil {
+		err = forgetNeighbours(bridge, pod.slot)
+	}
+	if err != nil && !isGone(err) {
+		return err
+	}
+	link, err := netlink.LinkByName(pod.link)
+	if err == nil {
+		err = netlink.LinkDel(link)
+	}
+	if err != nil && !isGone(err) {
+		return fmt.Errorf("delete %s: %w", pod.link, err)
+	}
+	return nil
+}
+
+func forgetNeighbours(bridge netlink.Link, s slot) error {
+	subnets, err := subnetsOf(bridge)
+	if err != nil {
+		return err
+	}
+	for _, address := range s.addresses(subnets) {
+		if err := netlink.NeighDel(neighbour(bridge.Attrs().Index, address, s)); err != nil && !isGone(err) {
+			return err
+		}
+	}
+	return nil
+}
