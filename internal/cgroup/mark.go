@@ -1,0 +1,38 @@
+package cgroup
+
+import (
+	"io/fs"
+
+	"golang.org/x/sys/unix"
+)
+
+// A directory's mode says who made it and why. mkdir sets it, so no crash can
+// come between making a directory and recording that.
+const (
+	// groupMode marks a group that was asked for.
+	groupMode = unix.S_ISVTX | 0o755
+	// ancestorMode marks a directory that was only made to hold a group. It goes
+	// with the last group in it. Root needs no write permission.
+	ancestorMode = unix.S_ISVTX | 0o555
+
+	markBits = unix.S_ISVTX | unix.S_IWUSR
+)
+
+func mkdir(dir string, mode uint32) error {
+	if err := unix.Mkdir(dir, mode); err != nil {
+		return &fs.PathError{Op: "mkdir", Path: dir, Err: err}
+	}
+	return nil
+}
+
+// marked reports whether dir exists and was made with mode.
+func marked(dir string, mode uint32) bool {
+	var stat unix.Stat_t
+	return unix.Stat(dir, &stat) == nil && stat.Mode&markBits == mode&markBits
+}
+
+// masked reports whether the umask took bits from the mode of a new group.
+func masked(dir string) bool {
+	var stat unix.Stat_t
+	return unix.Stat(dir, &stat) == nil && stat.Mode&groupMode != groupMode
+}
