@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"os"
+	"slices"
 
 	"golang.org/x/sys/unix"
 )
@@ -58,15 +59,15 @@ func (b *Batch) WriteFile(name, path, text string) {
 }
 
 // Install makes files the stub's descriptors 0, 1, 2 and so on, the only ones to survive execve.
-// It overwrites descriptors that the batch has imported before.
-func (b *Batch) Install(files []*os.File) {
+// Of the descriptors that the batch has imported before, only those in keep stay usable.
+func (b *Batch) Install(files []*os.File, keep ...Var) {
 	sources := make([]Var, len(files))
 	for i, file := range files {
 		sources[i] = b.Import(file)
 	}
 	if len(files) > firstSocket {
 		// Move everything out of the way of the numbers that are about to be taken.
-		for _, fd := range append(sources[:len(sources):len(sources)], socket) {
+		for _, fd := range slices.Concat(sources, keep, []Var{socket}) {
 			moved := b.Call("move a descriptor", unix.SYS_FCNTL, fd, Int(unix.F_DUPFD_CLOEXEC), Int(len(files))).Result()
 			b.Close(fd)
 			b.Call("move a descriptor", unix.SYS_FCNTL, moved, Int(unix.F_DUPFD_CLOEXEC), Int(len(files))).storeIn(fd)
