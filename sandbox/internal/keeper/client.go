@@ -131,11 +131,11 @@ func (c *Client) Forget(ctx context.Context, id string) error {
 	if err := wire.CheckID(id); err != nil {
 		return err
 	}
-	if _, err := c.call(ctx, wire.Message{Op: wire.Forget, ID: id}); err != nil {
-		return err
-	}
+	// Before, so that it is not handed to a new keeper; after, since a new keeper may have listed it.
 	c.drop(id)
-	return nil
+	defer c.drop(id)
+	_, err := c.call(ctx, wire.Message{Op: wire.Forget, ID: id})
+	return err
 }
 
 func (c *Client) drop(id string) {

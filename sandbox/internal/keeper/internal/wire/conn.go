@@ -90,7 +90,10 @@ func (c *Conn) Send(ctx context.Context, m Message) error {
 // comes without any and with an Error. Any other error is the end of the connection.
 func (c *Conn) Receive() (Message, error) {
 	n, controlLen, flags, _, err := c.socket.ReadMsgUnix(c.text, c.control)
-	if errors.Is(err, io.EOF) || errors.Is(err, unix.ECONNRESET) || errors.Is(err, net.ErrClosed) {
+	if errors.Is(err, unix.ECONNRESET) { // reported once, ahead of the peer's last messages
+		return c.Receive()
+	}
+	if errors.Is(err, io.EOF) || errors.Is(err, net.ErrClosed) {
 		return Message{}, ErrBroken
 	}
 	if err != nil {
