@@ -1,0 +1,43 @@
+package cri
+
+import (
+	"context"
+	"fmt"
+
+	runtimeapi "k8s.io/cri-api/pkg/apis/runtime/v1"
+
+	"github.com/cri-oci/cri-oci/cri/internal/translate"
+	"github.com/cri-oci/cri-oci/image"
+)
+
+// CreateContainer takes the pod's configuration from the pod's own record. The copy in the request
+// is for convenience only, and a client could claim in it what the pod was never given.
+func (s *service) CreateContainer(ctx context.Context, request *runtimeapi.CreateContainerRequest) (*runtimeapi.CreateContainerResponse, error) {
+	name := request.GetConfig().GetMetadata().GetName()
+	pod, err := s.node.Pod(request.GetPodSandboxId())
+	if err != nil {
+		return nil, fmt.Errorf("create container %s: %w", name, err)
+	}
+	config, spec, err := s.translator.Load().Container(pod, request.GetConfig(), storedImages{s.images})
+	if err != nil {
+		return nil, fmt.Errorf("create container %s: %w", name, err)
+	}
+	container, err := s.node.CreateContainer(ctx, pod.ID, config, spec)
+	if err != nil {
+		return nil, err
+	}
+	return &runtimeapi.CreateContainerResponse{ContainerId: container.ID}, nil
+}
+
+// storedImages is the store as [translate.Images].
+type storedImages struct{ *image.Store }
+
+var _ translate.Images = storedImages{}
+
+func (s storedImages) LookupUser(img *image.Image, user string) (image.User, error) {
+	accounts, err := s.Accounts(img)
+	if err != nil {
+		return image.User{}, err
+	}
+	return accounts.Lookup(user)
+}

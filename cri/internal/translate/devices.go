@@ -1,0 +1,132 @@
+package translate
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/opencontainers/runtime-spec/specs-go"
+	"golang.org/x/sys/unix"
+	runtimeapi "k8s.io/cri-api/pkg/apis/runtime/v1"
+
+	"github.com/cri-oci/cri-oci/internal/errkind"
+)
+
+func (c *container) addDevices() error {
+	if c.privileged && !c.class.PrivilegedWithoutHostDevices {
+		devices, err := devicesUnder("/dev", "/dev")
+		if err != nil {
+			return fmt.Errorf("list the host's devices: %w", err)
+		}
+		for _, device := range devices {
+			c.putDevice(device)
+		}
+		c.spec.Linux.Resources.Devices = []specs.LinuxDeviceCgroup{{Allow: true, Access: "rwm"}}
+	}
+	for _, device := range c.request.GetDevices() {
+		if err := c.addDevice(device); err != nil {
+			return fmt.Errorf("device %s: %w", device.GetHostPath(), err)
+		}
+	}
+	return nil
+}
+
+// addDevice passes one of the host's devices, or all in a folder.
+func (c *container) addDevice(request *runtimeapi.Device) error {
+	source := request.GetHostPath()
+	destination := cmp.Or(request.GetContainerPath(), source)
+	access := cmp.Or(request.GetPermissions(), "rwm")
+	switch {
+	case !filepath.IsAbs(source) || !filepath.IsAbs(destination):
+		return errkind.Invalid.Errorf("its paths on the host and in the container must be absolute")
+	case strings.Trim(access, "rwm") != "":
+		return errkind.Invalid.Errorf("permissions %q are not made of r, w and m", access)
+	}
+	source, err := filepath.EvalSymlinks(source)
+	if errors.Is(err, fs.ErrNotExist) {
+		return errkind.NotFound.Errorf("it does not exist")
+	} else if err != nil {
+		return err
+	}
+	devices, err := devicesUnder(source, filepath.Clean(destination))
+	if err != nil {
+		return err
+	}
+	if len(devices) == 0 {
+		return errkind.Invalid.Errorf("it is neither a device nor a folder of devices")
+	}
+	for _, device := range devices {
+		if user := c.spec.Process.User; c.settings.DeviceOwnership {
+			device.UID, device.GID = new(cmp.Or(user.UID, *device.UID)), new(cmp.Or(user.GID, *device.GID))
+		}
+		c.putDevice(device)
+		c.spec.Linux.Resources.Devices = append(c.spec.Linux.Resources.Devices, specs.LinuxDeviceCgroup{
+			Allow: true, Type: device.Type, Major: &device.Major, Minor: &device.Minor, Access: access,
+		})
+	}
+	return nil
+}
+
+func (c *container) putDevice(device specs.LinuxDevice) {
+	linux := c.spec.Linux
+	linux.Devices = slices.DeleteFunc(linux.Devices, func(d specs.LinuxDevice) bool { return d.Path == device.Path })
+	linux.Devices = append(linux.Devices, device)
+}
+
+// devicesUnder describes the device at source, or those below it, as they appear at destination.
+func devicesUnder(source, destination string) ([]specs.LinuxDevice, error) {
+	var stat unix.Stat_t
+	if err := unix.Lstat(source, &stat); err != nil {
+		return nil, &fs.PathError{Op: "stat", Path: source, Err: err}
+	}
+	device := specs.LinuxDevice{
+		Path: destination, Major: int64(unix.Major(stat.Rdev)), Minor: int64(unix.Minor(stat.Rdev)),
+		FileMode: new(fs.FileMode(stat.Mode).Perm()), UID: new(stat.Uid), GID: new(stat.Gid),
+	}
+	switch stat.Mode & unix.S_IFMT {
+	case unix.S_IFCHR:
+		device.Type = "c"
+	case unix.S_IFBLK:
+		device.Type = "b"
+	case unix.S_IFDIR:
+		return devicesIn(source, destination)
+	default:
+		return nil, nil
+	}
+	return []specs.LinuxDevice{device}, nil
+}
+
+func devicesIn(folder, destination string) ([]specs.LinuxDevice, error) {
+	entries, err := os.ReadDir(folder)
+	if err != nil {
+		return nil, err
+	}
+	var devices []specs.LinuxDevice
+	for _, entry := range entries {
+		path := filepath.Join(destination, entry.Name())
+		if ownedByContainer(path) || strings.HasPrefix(entry.Name(), ".") {
+			continue
+		}
+		found, err := devicesUnder(filepath.Join(folder, entry.Name()), path)
+		// Devices come and go while we look, and a rootless node may not see them all.
+		if err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, fs.ErrPermission) {
+			return nil, err
+		}
+		devices = append(devices, found...)
+	}
+	return devices, nil
+}
+
+// ownedByContainer reports whether each container has its own of what is at this path.
+func ownedByContainer(path string) bool {
+	switch path {
+	case "/dev/console", "/dev/ptmx", "/dev/pts", "/dev/shm", "/dev/mqueue", "/dev/fd":
+		return true
+	}
+	return false
+}
