@@ -1,0 +1,101 @@
+SHELL := bash
+.SHELLFLAGS := -euo pipefail -c
+.DEFAULT_GOAL := help
+.NOTPARALLEL:
+MAKEFLAGS += --no-print-directory
+
+export CGO_ENABLED := 0
+export GOFLAGS := -buildvcs=false -trimpath
+export CRI_OCI_TEST_BIN := $(CURDIR)/bin
+export CRI_OCI_TEST_TOOLS ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/cri-oci
+
+MODULE := github.com/cri-oci/cri-oci
+COMMIT := $(shell git rev-parse --short=12 HEAD 2>/dev/null)
+LDFLAGS := -X $(MODULE)/internal/version.Commit=$(COMMIT)
+# Every build tag in the tree, so that lint sees all files.
+TAGS := failpoints,debian
+INSTALL := test/tools/install
+
+# All is built as the user. Only what is run through AS_ROOT is root's.
+SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
+PASSED_ON := PATH CRI_OCI_TEST_BIN CRI_OCI_TEST_TOOLS CRI_OCI_TEST_CGROUP_DRIVER
+AS_ROOT = $(SUDO) env $(foreach name,$(PASSED_ON),'$(name)=$($(name))')
+GO_TEST = go test -exec "$(AS_ROOT)" -count=1 -timeout=30m
+# TALLY reads `go test -json`. GATED also holds it to the counts in test/expected.txt.
+TALLY := bin/tally
+GATED = $(TALLY) -expect test/expected.txt $(TALLY_FLAGS)
+
+.PHONY: help
+help: ## List these targets
+	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  make %-20s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
+
+.PHONY: build
+build: ## Build bin/cri-oci
+	go build -ldflags '$(LDFLAGS)' -o bin/cri-oci ./cmd/cri-oci
+
+.PHONY: demo
+demo: build bin/probe bin/demo ## Run a web-server pod on a private node; IMAGE= runs another image
+	@$(INSTALL) packages demo $${IMAGE:+copy}
+	@$(INSTALL) tools critools
+	@test/demo/with-image "$${IMAGE-}" $(AS_ROOT) bin/demo
+
+.PHONY: test
+test: test-programs tools ## Run all tests; PKG=./oci/... and RUN=regexp narrow them
+	@$(GO_TEST) -json $${RUN:+-run "$$RUN"} $(or $(PKG),./...) | $(if $(RUN),$(TALLY),$(GATED) $(if $(PKG),-partial))
+
+.PHONY: test-race
+test-race: test-programs tools ## Run the tests outside test/ with the race detector
+	@CGO_ENABLED=1 $(GO_TEST) -json -race $$(go list ./... | grep -v '^$(MODULE)/test/') | $(GATED) -partial
+
+.PHONY: test-nginx
+test-nginx: test-programs tools $(CRI_OCI_TEST_TOOLS)/debian-nginx.tar ## Run Debian's nginx from docker-registry through crictl
+	@$(GO_TEST) -json -tags debian ./test/e2e/nginx | $(TALLY) -passed 1
+
+.PHONY: critest
+critest: test-programs tools ## Run critest alone; FOCUS=regexp narrows it
+	$(GO_TEST) -v ./test/critest $${FOCUS:+-focus "$$FOCUS"}
+
+.PHONY: critest-containerd
+critest-containerd: test-programs tools ## Check critest's stand-in images on containerd
+	$(GO_TEST) -v ./test/critest -containerd $${FOCUS:+-focus "$$FOCUS"}
+
+.PHONY: expected
+expected: TALLY_FLAGS := -update
+expected: test ## Run the tests, and record their counts in test/expected.txt
+
+.PHONY: bench
+bench: build bin/probe bin/bench tools ## Measure beside containerd and runc; BENCH='-rows start,exec' narrows it
+	@$(AS_ROOT) bin/bench -chart bin/bench.svg $(BENCH)
+
+.PHONY: lint
+lint: ## Run go vet and golangci-lint, with and without the build tags
+	@$(INSTALL) tools lint
+	go vet ./...
+	go vet -tags $(TAGS) ./...
+	'$(CRI_OCI_TEST_TOOLS)/bin/golangci-lint' run ./...
+	'$(CRI_OCI_TEST_TOOLS)/bin/golangci-lint' run --build-tags $(TAGS) ./...
+
+.PHONY: tools
+tools: ## Install the Debian packages and pinned tools that tests use
+	@$(INSTALL) packages node test cc
+	@$(INSTALL) tools cni critools containerd runc
+
+.PHONY: clean
+clean: ## Remove what was built, but not the pinned tools
+	rm -rf bin dist
+
+# Go knows when these are up to date, so they are always asked for.
+.PHONY: test-programs bin/cri-oci-failpoints bin/probe bin/testnode bin/tally bin/demo bin/bench
+test-programs: build bin/cri-oci-failpoints bin/probe bin/testnode bin/tally
+bin/cri-oci-failpoints:
+	@go build -tags failpoints -o $@ ./cmd/cri-oci
+bin/probe:
+	@go build -ldflags '-s -w' -o $@ ./test/internal/probe
+bin/testnode:
+	@go build -o $@ ./internal/testnode/cmd/testnode
+bin/tally bin/demo bin/bench:
+	@go build -o $@ ./test/$(@F)
+
+$(CRI_OCI_TEST_TOOLS)/debian-nginx.tar: | bin/testnode
+	@$(INSTALL) packages debian
+	$(SUDO) test/tools/debian-root bin/testnode '$@'
