@@ -55,11 +55,12 @@ func NewContainerd(o ContainerdOptions) (*Daemon, error) {
 		return nil, err
 	}
 	// The usual pause image is a small static C program that sleeps. So is this.
+	// Started through a name of its own, it is not taken for a workload's sleep.
 	pause, err := images.Busybox()
 	if err != nil {
 		return nil, err
 	}
-	pause.Config.Entrypoint, pause.Config.Cmd = []string{"/bin/sleep", "infinity"}, nil
+	pause.Config.Entrypoint, pause.Config.Cmd = []string{"/bin/busybox", "sleep", "infinity"}, nil
 	d, err := prepare()
 	if err != nil {
 		return nil, err

@@ -39,6 +39,7 @@ type Daemon struct {
 	LogFile    string
 	Client     *kubelet.Client
 
+	runDir  string // holds the socket and StateDir
 	process *os.Process
 	exited  chan struct{} // closed when process has ended
 	exitErr error         // set before exited is closed
@@ -62,6 +63,7 @@ func prepare() (*Daemon, error) {
 		CNIConfDir: dir + "/net.d",
 		ConfigFile: dir + "/config.toml",
 		LogFile:    dir + "/daemon.log",
+		runDir:     run,
 	}
 	d.Client, err = kubelet.Dial(d.Endpoint)
 	return d, errors.Join(err, os.Chmod(dir, 0o755), os.Mkdir(run, 0o755), os.Mkdir(d.CNIConfDir, 0o755))
@@ -159,7 +161,7 @@ func (d *Daemon) Log() string {
 func (d *Daemon) Close() error {
 	d.Kill()
 	errs := []error{d.KillKeeper(), d.Client.Conn.Close()}
-	for _, dir := range []string{d.Dir, filepath.Dir(d.StateDir)} {
+	for _, dir := range []string{d.StateDir, d.runDir, d.Dir} {
 		mounts, err := mountinfo.GetMounts(mountinfo.PrefixFilter(dir))
 		for _, m := range slices.Backward(mounts) {
 			_ = syscall.Unmount(m.Mountpoint, syscall.MNT_DETACH) // RemoveAll reports one that stays

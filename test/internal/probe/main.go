@@ -16,7 +16,6 @@ package main
 import (
 	"bufio"
 	"bytes"
-	"errors"
 	"fmt"
 	"net"
 	"os"
@@ -125,13 +124,17 @@ func pause([]string) error {
 
 func pgrep(args []string) error {
 	files, _ := filepath.Glob("/proc/[0-9]*/comm") // the pattern is well formed
-	err := errors.New("no process matches")
+	found := false
 	for _, file := range files {
 		if name, _ := os.ReadFile(file); strings.Contains(string(name), args[0]) {
-			_, err = fmt.Println(filepath.Base(filepath.Dir(file)))
+			fmt.Println(filepath.Base(filepath.Dir(file)))
+			found = true
 		}
 	}
-	return err
+	if !found {
+		os.Exit(1) // in silence, as pgrep does
+	}
+	return nil
 }
 
 // serve speaks just enough HTTP: net/http would double the size of each image.
