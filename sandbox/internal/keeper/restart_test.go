@@ -225,6 +225,11 @@ func (r *rig) visit(build string) string {
 }
 
 func TestUpgradeKeepsEveryChildLineAndTerminal(t *testing.T) {
+	stray, err := unix.Dup(2) // as a daemon may inherit one
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer func() { _ = unix.Close(stray) }()
 	r := newRig(t)
 	other, keeper := r.otherBuild(), r.keeperPID()
 	r.run("counter", counter, Streams{})

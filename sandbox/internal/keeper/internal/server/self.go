@@ -41,6 +41,18 @@ func inheritSocket() (*net.UnixListener, error) {
 	return nil, errors.New("the keeper's socket is not a unix socket")
 }
 
+// closeStrays closes what the daemon had inherited by accident, and passed on. The keeper would
+// hold it open for months. All that is open on purpose is marked close-on-exec by now.
+func closeStrays() {
+	entries, _ := os.ReadDir("/proc/self/fd")
+	for _, entry := range entries {
+		fd, _ := strconv.Atoi(entry.Name())
+		if flags, err := unix.FcntlInt(uintptr(fd), unix.F_GETFD, 0); fd > 2 && err == nil && flags&unix.FD_CLOEXEC == 0 {
+			_ = unix.Close(fd)
+		}
+	}
+}
+
 // settleIn fits this process for a long life among containers.
 func settleIn() error {
 	runtime.GOMAXPROCS(min(runtime.GOMAXPROCS(0), 4))

@@ -92,6 +92,7 @@ func (k *keeper) start() (err error) {
 		k.resume(before)
 		return nil
 	}
+	closeStrays()
 	k.children = newChildren(nil)
 	records, err := loadRecords(k.dir, k.notice)
 	for _, record := range records {
