@@ -109,7 +109,7 @@ func (s *Snapshot) addCgroups() {
 }
 
 // lasting matches the files that are made once and serve all pods.
-var lasting = regexp.MustCompile(`(^|[./])(lock|sock)$|/last_reserved_ip\.\d+$|/keeper\.log$|/pod-cidrs\.json$`)
+var lasting = regexp.MustCompile(`(^|[./])(lock|sock)$|/last_reserved_ip\.\d+$|/keeper/crash\.log$|/pod-cidrs\.json$`)
 
 func (s *Snapshot) addFiles(dirs []string) {
 	for _, dir := range dirs {
