@@ -59,13 +59,13 @@ func (a Access) String() string {
 	return text
 }
 
-// maxRules keeps a program well inside what the kernel's verifier accepts.
-const maxRules = 4096
+// MaxRules keeps a program well inside what the kernel's verifier accepts.
+const MaxRules = 1000
 
 // Parse checks the rules of linux.resources.devices.
 func Parse(list []specs.LinuxDeviceCgroup) (Rules, error) {
-	if len(list) > maxRules {
-		return nil, errkind.Invalid.Errorf("linux.resources.devices has %d rules, more than %d", len(list), maxRules)
+	if len(list) > MaxRules {
+		return nil, errkind.Invalid.Errorf("linux.resources.devices has %d rules, more than %d", len(list), MaxRules)
 	}
 	rules := make(Rules, len(list))
 	for i, d := range list {
