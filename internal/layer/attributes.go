@@ -1,0 +1,127 @@
+package layer
+
+import (
+	"archive/tar"
+	"fmt"
+	"io/fs"
+	"math"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/cri-oci/cri-oci/internal/errkind"
+)
+
+const paxXattr = "SCHILY.xattr."
+
+// attributes are all that a file has besides its name, kind and content.
+type attributes struct {
+	uid, gid, mode uint32
+	atime, mtime   unix.Timespec
+	xattrs         map[string]string
+}
+
+func headerAttributes(h *tar.Header) (attributes, error) {
+	// To chown, the highest ID means "leave it to root".
+	if h.Uid < 0 || h.Uid >= math.MaxUint32 || h.Gid < 0 || h.Gid >= math.MaxUint32 {
+		return attributes{}, errkind.Invalid.Errorf("owner %d:%d is out of range", h.Uid, h.Gid)
+	}
+	a := attributes{uid: uint32(h.Uid), gid: uint32(h.Gid), mode: uint32(h.Mode & 0o7777), mtime: timespec(h.ModTime)}
+	a.atime = a.mtime
+	if h.AccessTime.After(h.ModTime) {
+		a.atime = timespec(h.AccessTime)
+	}
+	for key, value := range h.PAXRecords {
+		if name, ok := strings.CutPrefix(key, paxXattr); ok {
+			a.addXattr(name, value)
+		}
+	}
+	return a, nil
+}
+
+// addXattr leaves out the trusted namespace, through which a layer could steer overlayfs.
+func (a *attributes) addXattr(name, value string) {
+	if strings.HasPrefix(name, "trusted.") {
+		return
+	}
+	if a.xattrs == nil {
+		a.xattrs = map[string]string{}
+	}
+	a.xattrs[name] = value
+}
+
+// timespec gives the epoch for a time that 64 bits of nanoseconds since then cannot hold.
+func timespec(t time.Time) unix.Timespec {
+	if t.Unix() < 0 || t.After(time.Unix(0, math.MaxInt64)) {
+		return unix.Timespec{}
+	}
+	return unix.NsecToTimespec(t.UnixNano())
+}
+
+// readAttributes reads those of the file at path, without following a last link.
+func readAttributes(path string) (attributes, error) {
+	var st unix.Stat_t
+	if err := unix.Lstat(path, &st); err != nil {
+		return attributes{}, &fs.PathError{Op: "lstat", Path: path, Err: err}
+	}
+	a := attributes{uid: st.Uid, gid: st.Gid, mode: st.Mode & 0o7777, atime: st.Atim, mtime: st.Mtim}
+	names, err := readSized(func(buf []byte) (int, error) { return unix.Llistxattr(path, buf) })
+	if err != nil && err != unix.ENOTSUP {
+		return a, &fs.PathError{Op: "listxattr", Path: path, Err: err}
+	}
+	for name := range strings.FieldsFuncSeq(names, func(r rune) bool { return r == 0 }) {
+		value, err := readSized(func(buf []byte) (int, error) { return unix.Lgetxattr(path, name, buf) })
+		if err != nil {
+			return a, &fs.PathError{Op: "getxattr " + name, Path: path, Err: err}
+		}
+		a.addXattr(name, value)
+	}
+	return a, nil
+}
+
+// readSized calls read twice: for the size, and for the bytes.
+func readSized(read func([]byte) (int, error)) (string, error) {
+	size, err := read(nil)
+	if err != nil || size == 0 {
+		return "", err
+	}
+	buf := make([]byte, size)
+	if size, err = read(buf); err != nil {
+		return "", err
+	}
+	return string(buf[:size]), nil
+}
+
+// apply gives them to name in dirfd. The owner comes first, because chown clears setuid bits
+// and file capabilities. Most files are born with the right owner and mode, and looking is
+// cheaper than setting.
+func (a attributes) apply(dirfd int, name string) error {
+	var st unix.Stat_t
+	if err := unix.Fstatat(dirfd, name, &st, unix.AT_SYMLINK_NOFOLLOW); err != nil {
+		return err
+	}
+	kind := st.Mode & unix.S_IFMT
+	chown := st.Uid != a.uid || st.Gid != a.gid
+	if chown {
+		if err := unix.Fchownat(dirfd, name, int(a.uid), int(a.gid), unix.AT_SYMLINK_NOFOLLOW); err != nil {
+			return fmt.Errorf("set owner %d:%d: %w", a.uid, a.gid, err)
+		}
+	}
+	for key, value := range a.xattrs {
+		err := unix.Lsetxattr(procPath(dirfd, name), key, []byte(value), 0)
+		// Layers made on macOS carry namespaces that Linux lacks, and only files and folders
+		// can have user attributes.
+		unfit := err == unix.EPERM && strings.HasPrefix(key, "user.") && kind != unix.S_IFREG && kind != unix.S_IFDIR
+		if err != nil && err != unix.ENOTSUP && !unfit {
+			return fmt.Errorf("set extended attribute %q: %w", key, err)
+		}
+	}
+	// chmod follows links, and an access list changes the mode.
+	if kind != unix.S_IFLNK && (chown || len(a.xattrs) > 0 || st.Mode&0o7777 != a.mode) {
+		if err := unix.Fchmodat(dirfd, name, a.mode, 0); err != nil {
+			return fmt.Errorf("set mode %o: %w", a.mode, err)
+		}
+	}
+	return unix.UtimesNanoAt(dirfd, name, []unix.Timespec{a.atime, a.mtime}, unix.AT_SYMLINK_NOFOLLOW)
+}
