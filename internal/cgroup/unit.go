@@ -3,6 +3,7 @@ package cgroup
 import (
 	"context"
 	"errors"
+	"slices"
 
 	"github.com/cri-oci/cri-oci/internal/cgroup/internal/systemd"
 	"github.com/cri-oci/cri-oci/internal/errkind"
@@ -49,6 +50,12 @@ func (g *Group) updateUnit(ctx context.Context, p *plan) error {
 	if err := g.apply(p, true); err != nil {
 		return err
 	}
+	if p.onV2("cpu") && slices.ContainsFunc(p.settings, func(s setting) bool { return s.file == "cpu.idle" }) {
+		// For systemd idleness is a weight, which only another weight replaces.
+		if weight, err := readFile(g.trackerDir() + "/cpu.weight"); err == nil && weight != "0" {
+			_ = limits.Mirror("cpu.weight", weight) // the kernel's own number parses
+		}
+	}
 	if err := g.setLimits(ctx, limits); err != nil {
 		g.restore(before)
 		return err
@@ -75,6 +82,9 @@ func (g *Group) setLimits(ctx context.Context, limits *systemd.Limits) (err erro
 func (p *plan) unitLimits() (*systemd.Limits, error) {
 	limits := new(systemd.Limits)
 	for _, s := range p.settings {
+		if s.file == "cpu.idle" && !s.in.v2 {
+			continue // systemd would turn it into the least shares
+		}
 		if err := limits.Mirror(s.file, s.value); err != nil {
 			return nil, errkind.Invalid.Errorf("%s: %w", s.field, err)
 		}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -22,6 +23,8 @@ type Limits struct {
 	list []sd.Property
 	// The quota's property depends on the period. Both are 0 until they are set.
 	quota, period uint64
+	// idle and killTogether need systemd 252 and 253.
+	idle, killTogether bool
 }
 
 type deviceRate struct {
@@ -44,6 +47,10 @@ func (l *Limits) Mirror(file, value string) (err error) {
 		if l.quota, err = parseAmount(quota); err == nil && hasPeriod {
 			l.period, err = parseAmount(strings.TrimSpace(period))
 		}
+	case "cpu.idle":
+		l.idle = value == "1"
+	case "memory.oom.group":
+		l.killTogether = value == "1"
 	case "cpuset.cpus":
 		err = l.addSet("AllowedCPUs", value)
 	case "cpuset.mems":
@@ -186,8 +193,21 @@ func (l *Limits) MirrorDevices(list devices.List) error {
 	return nil
 }
 
+// recent returns the properties that an older systemd refuses. A scope's
+// OOMPolicy is fixed once it has started.
+func (l *Limits) recent(starting bool) []sd.Property {
+	var list []sd.Property
+	if l.idle {
+		list = append(list, property("CPUWeight", uint64(0)))
+	}
+	if l.killTogether && starting {
+		list = append(list, property("OOMPolicy", "kill"))
+	}
+	return list
+}
+
 func (l *Limits) properties() []sd.Property {
-	list := l.list[:len(l.list):len(l.list)]
+	list := slices.Clone(l.list)
 	if l.period != 0 {
 		list = append(list, property("CPUQuotaPeriodUSec", l.period))
 	}

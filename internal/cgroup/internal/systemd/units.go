@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 
 	sd "github.com/coreos/go-systemd/v22/dbus"
@@ -30,10 +31,11 @@ func StartScope(ctx context.Context, scope, slice string, pid int, limits *Limit
 		property("MemoryAccounting", true),
 		property("TasksAccounting", true),
 	}, limits.properties()...)
-	start := func(conn *sd.Conn, done chan<- string) (int, error) {
-		return conn.StartTransientUnitContext(ctx, scope, "replace", properties, done)
-	}
-	err := job(ctx, start)
+	err := withRecent(properties, limits.recent(true), func(properties []sd.Property) error {
+		return job(ctx, func(conn *sd.Conn, done chan<- string) (int, error) {
+			return conn.StartTransientUnitContext(ctx, scope, "replace", properties, done)
+		})
+	})
 	if is(err, "org.freedesktop.systemd1.UnitExists") {
 		return errkind.Exists.Errorf("systemd already has a unit %s", scope)
 	}
@@ -57,15 +59,25 @@ func Stop(ctx context.Context, unit string) error {
 
 // SetLimits changes a unit's properties until it ends.
 func SetLimits(ctx context.Context, unit string, limits *Limits) error {
-	properties := limits.properties()
-	if len(properties) == 0 {
-		return nil
-	}
-	err := call(func(conn *sd.Conn) error { return conn.SetUnitPropertiesContext(ctx, unit, true, properties...) })
+	err := withRecent(limits.properties(), limits.recent(false), func(properties []sd.Property) error {
+		return call(func(conn *sd.Conn) error { return conn.SetUnitPropertiesContext(ctx, unit, true, properties...) })
+	})
 	if err != nil {
 		return fmt.Errorf("set the limits of %s: %w", unit, err)
 	}
 	return nil
+}
+
+// withRecent sends the recent properties too, unless systemd refuses them. Its
+// version would not tell, for distributions backport them. The control files are
+// written either way.
+func withRecent(properties, recent []sd.Property, send func([]sd.Property) error) error {
+	err := send(slices.Concat(properties, recent))
+	refused := is(err, "org.freedesktop.DBus.Error.PropertyReadOnly") || is(err, "org.freedesktop.DBus.Error.InvalidArgs")
+	if refused && len(recent) > 0 {
+		return send(properties)
+	}
+	return err
 }
 
 func job(ctx context.Context, queue func(*sd.Conn, chan<- string) (int, error)) error {
