@@ -1,10 +1,7 @@
 package server
 
 import (
-	"bytes"
 	"fmt"
-	"os"
-	"strconv"
 	"sync"
 	"time"
 
@@ -59,6 +56,7 @@ func (p *process) watch(files wire.Files, ours bool) (err error) {
 	defer p.mu.Unlock()
 	p.files, p.watched, p.silent = files, true, false
 	p.keeper.children.expect(p.record.PID, files)
+	p.keeper.ooms.open(p.record.OOMFile)
 	if err := p.watchOutputs(); err != nil {
 		return err
 	}
@@ -78,7 +76,7 @@ func (p *process) finish(mayBeOurs bool) {
 	p.mu.Unlock()
 	exit := p.keeper.children.exitOf(p.record.PID, files, mayBeOurs)
 	files.Close()
-	exit.OOMKills = oomKills(p.record.OOMFile)
+	exit.OOMKills = p.keeper.ooms.close(p.record.OOMFile, exit.Code)
 
 	// A log that hangs must not keep the container from being seen to stop.
 	late := time.AfterFunc(logTimeout, func() { p.conclude(exit) })
@@ -112,6 +110,7 @@ func (p *process) abandon() {
 	p.mu.Lock()
 	if p.record.Exit == nil {
 		p.stopWaiting()
+		p.keeper.ooms.close(p.record.OOMFile, wire.UnknownCode)
 	}
 	p.forgotten = true
 	viewers := p.closeStreams()
@@ -155,19 +154,4 @@ func (p *process) state() wire.Message {
 	record := p.record
 	files, err := p.files.Copy()
 	return wire.Message{Op: wire.State, Record: &record, Files: files, Error: wire.NewError(err)}
-}
-
-// oomKills reads memory.events on cgroup v2 and memory.oom_control on v1, which share this line.
-func oomKills(path string) uint64 {
-	if path == "" {
-		return 0
-	}
-	text, _ := os.ReadFile(path) // a cgroup that is gone has nothing to tell
-	for line := range bytes.Lines(text) {
-		if count, ok := bytes.CutPrefix(line, []byte("oom_kill ")); ok {
-			n, _ := strconv.ParseUint(string(bytes.TrimSpace(count)), 10, 64)
-			return n
-		}
-	}
-	return 0
 }

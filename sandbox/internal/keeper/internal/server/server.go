@@ -32,6 +32,7 @@ type keeper struct {
 	listener *net.UnixListener
 	poller   *poller
 	children *children
+	ooms     oomLedger
 
 	mu        sync.Mutex // guards what follows
 	daemon    *wire.Conn // nil while there is none
