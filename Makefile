@@ -13,7 +13,7 @@ MODULE := github.com/cri-oci/cri-oci
 COMMIT := $(shell git rev-parse --short=12 HEAD 2>/dev/null)
 LDFLAGS := -X $(MODULE)/internal/version.Commit=$(COMMIT)
 # Every build tag in the tree, so that lint sees all files.
-TAGS := failpoints,debian
+TAGS := failpoints,debian,installed,vm
 INSTALL := test/tools/install
 
 # All is built as the user. Only what is run through AS_ROOT is root's.
@@ -33,6 +33,17 @@ help: ## List these targets
 build: ## Build bin/cri-oci
 	go build -ldflags '$(LDFLAGS)' -o bin/cri-oci ./cmd/cri-oci
 
+PREFIX ?= /usr/local
+.PHONY: install
+install: build ## Install the binary, its unit, configuration and completions; takes PREFIX= and DESTDIR=
+	@deploy/install '$(PREFIX)' '$(DESTDIR)'
+
+.PHONY: dist
+dist: build ## Build tarballs, .deb and .rpm for amd64 and arm64 into dist/; VERSION= overrides the version
+	@$(INSTALL) tools nfpm
+	@rm -rf dist
+	@deploy/dist dist amd64 arm64
+
 .PHONY: demo
 demo: build bin/probe bin/demo ## Run a web-server pod on a private node; IMAGE= runs another image
 	@$(INSTALL) packages demo $${IMAGE:+copy}
@@ -50,6 +61,21 @@ test-race: test-programs tools ## Run the tests outside test/ with the race dete
 .PHONY: test-nginx
 test-nginx: test-programs tools $(CRI_OCI_TEST_TOOLS)/debian-nginx.tar ## Run Debian's nginx from docker-registry through crictl
 	@$(GO_TEST) -json -tags debian ./test/e2e/nginx | $(TALLY) -passed 1
+
+.PHONY: test-install
+test-install: test-programs ## Install a clone of the last commit, delete the clone, and run a pod
+	@$(INSTALL) packages node
+	@test/deploy/install-a-clone '$(CURDIR)/bin/installed'
+	@$(GO_TEST) -json -tags installed -run Installed ./test/deploy | $(TALLY) -passed 1
+
+MACHINES ?= v2 hybrid arm64
+.PHONY: test-vm
+test-vm: build bin/testnode bin/tally ## Test systemd, cgroup v2, AppArmor, arm64 and the .deb in qemu; MACHINES=v2 narrows it
+	@$(INSTALL) packages debian vm
+	@$(INSTALL) tools cni critools nfpm
+	@$(foreach arch,$(if $(filter-out arm64,$(MACHINES)),amd64) $(filter arm64,$(MACHINES)), \
+		$(SUDO) test/vm/image $(arch) bin/testnode '$(CRI_OCI_TEST_TOOLS)/vm/$(arch)';)
+	@test/vm/run $(MACHINES) | $(TALLY) -expect test/vm/expected.txt -strict $(if $(filter file,$(origin MACHINES)),,-partial) $(TALLY_FLAGS)
 
 .PHONY: critest
 critest: test-programs tools ## Run critest alone; FOCUS=regexp narrows it
