@@ -27,6 +27,7 @@ with no daemon, and take runc's flags.`,
 	}
 	root.AddCommand(newVersionCommand())
 	root.AddCommand(newKeeperCommand())
+	root.AddCommand(newImageCommand())
 	return root
 }
 

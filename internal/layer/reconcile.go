@@ -37,7 +37,7 @@ func Reconcile(top string, layers []Unpacked) (needed bool, err error) {
 	if err != nil || len(folders) == 0 {
 		return false, err
 	}
-	t, err := openTree(top, nil)
+	t, err := openTree(top)
 	if err != nil {
 		return false, err
 	}
@@ -133,7 +133,7 @@ func (s *stack) declaration(i int, p string) string {
 
 // findFolder resolves the links of p inside dir. Only a name that is absent gives ENOENT.
 func findFolder(dir, p string) (string, error) {
-	t, err := openTree(dir, nil)
+	t, err := openTree(dir)
 	if err != nil {
 		return "", err
 	}

@@ -37,19 +37,20 @@ func (f *folder) close() { _ = unix.Close(f.fd) }
 // siblings, so it keeps the last folder open.
 type tree struct {
 	root    int
-	created func(path string) // told of each folder that is made only to hold something
+	created func(path string)      // told of each folder that is made only to hold something
+	isLower func(path string) bool // reports a file of an earlier layer, which such a folder replaces
 
 	current *folder
 	name    string          // what current was asked for as; empty once that may lead elsewhere
 	times   []unix.Timespec // current's, to be put back when it is left
 }
 
-func openTree(dir string, created func(string)) (*tree, error) {
+func openTree(dir string) (*tree, error) {
 	root, err := unix.Open(dir, folderFlags, 0)
 	if err != nil {
 		return nil, &fs.PathError{Op: "open", Path: dir, Err: err}
 	}
-	return &tree{root: root, created: created}, nil
+	return &tree{root: root, created: func(string) {}, isLower: func(string) bool { return false }}, nil
 }
 
 func (t *tree) close() error { return errors.Join(t.leave(), unix.Close(t.root)) }
@@ -150,28 +151,27 @@ func (t *tree) step(parent, name string, create bool) (target string, err error)
 		return "", err
 	}
 	defer dir.close()
+	whole := path.Join(parent, name)
 	switch kind := kindAt(dir.fd, name); {
 	case kind == unix.S_IFDIR:
 		return "", nil
+	case create && (kind == 0 || isWhiteout(dir.fd, name) || t.isLower(whole)):
+		t.created(whole)
+		return "", keepTimes(dir.fd, func() error { return makeImplicit(dir.fd, name) })
+	case kind == 0:
+		return "", unix.ENOENT
 	case kind == unix.S_IFLNK:
 		return os.Readlink(procPath(dir.fd, name))
-	case kind != 0 && (!create || !isWhiteout(dir.fd, name)):
-		return "", fmt.Errorf("%q is %w", path.Join(parent, name), unix.ENOTDIR)
-	case !create:
-		return "", unix.ENOENT
-	default:
-		t.created(path.Join(parent, name))
-		return "", keepTimes(dir.fd, func() error { return makeImplicit(dir.fd, name, kind != 0) })
 	}
+	return "", fmt.Errorf("%q is %w", whole, unix.ENOTDIR)
 }
 
 // makeImplicit makes a folder that has no entry. One that replaces a whiteout goes on hiding
 // the lower layers.
-func makeImplicit(dirfd int, name string, overWhiteout bool) error {
-	if overWhiteout {
-		if err := unix.Unlinkat(dirfd, name, 0); err != nil {
-			return err
-		}
+func makeImplicit(dirfd int, name string) error {
+	overWhiteout := isWhiteout(dirfd, name)
+	if err := unix.Unlinkat(dirfd, name, 0); err != nil && err != unix.ENOENT {
+		return err
 	}
 	if err := unix.Mkdirat(dirfd, name, 0o755); err != nil {
 		return err

@@ -31,7 +31,8 @@ func Unpack(dir string, stream io.Reader) (Notes, error) {
 }
 
 // Flatten applies a tar stream to the plain folder dir, which holds the layers below it.
-// Whiteouts delete files.
+// It gives the tree that an overlay of them all would show, so a path never leads through a
+// lower layer's symbolic link.
 func Flatten(dir string, stream io.Reader) error {
 	return (&unpacker{mode: flat}).run(dir, stream)
 }
@@ -57,9 +58,11 @@ type unpacker struct {
 
 func (u *unpacker) run(dir string, stream io.Reader) (err error) {
 	u.implicit, u.whiteouts, u.written = map[string]bool{}, map[string]bool{}, map[string]bool{}
-	if u.tree, err = openTree(dir, func(p string) { u.implicit[p] = true }); err != nil {
+	if u.tree, err = openTree(dir); err != nil {
 		return err
 	}
+	u.tree.created = func(p string) { u.implicit[p] = true }
+	u.tree.isLower = func(p string) bool { return u.mode == flat && !u.written[p] }
 	defer func() { err = errors.Join(err, u.tree.close()) }()
 	u.source = &recordingReader{r: stream}
 	u.archive = tar.NewReader(u.source)
