@@ -1,0 +1,145 @@
+package sandbox
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"syscall"
+	"time"
+
+	"k8s.io/klog/v2"
+
+	"github.com/cri-oci/cri-oci/internal/errkind"
+	"github.com/cri-oci/cri-oci/internal/failpoint"
+	"github.com/cri-oci/cri-oci/sandbox/internal/keeper"
+)
+
+// StopContainer sends the stop signal, and kills the container if it has not exited after grace.
+// An unknown container is no error.
+func (n *Node) StopContainer(ctx context.Context, id string, grace time.Duration) error {
+	c, err := n.findContainer(id)
+	if err != nil {
+		return unlessGone(err)
+	}
+	if grace > 0 && c.view().State == Running {
+		err = n.askToStop(ctx, c, grace)
+	}
+	if err == nil {
+		err = n.kill(ctx, c)
+	}
+	if err != nil {
+		return fmt.Errorf("stop container %s: %w", c.view().Name, err)
+	}
+	return nil
+}
+
+// askToStop signals only once, since many programs take a second signal as an order to hurry.
+func (n *Node) askToStop(ctx context.Context, c *container, grace time.Duration) error {
+	if err := failpoint.Pass("container.stop.signal"); err != nil {
+		return err
+	}
+	signal := c.view().StopSignal
+	if signal == 0 {
+		signal = syscall.SIGTERM
+	}
+	if !c.asked.Swap(true) {
+		if err := n.signal(c, signal); err != nil {
+			c.asked.Store(false)
+			return err
+		}
+	}
+	select {
+	case <-c.exited:
+	case <-time.After(grace):
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	return nil
+}
+
+// kill returns once the container's exit has been published.
+func (n *Node) kill(ctx context.Context, c *container) error {
+	if c.view().State != Exited {
+		if err := failpoint.Pass("container.stop.kill"); err != nil {
+			return err
+		}
+		c.doom()
+		if err := n.signal(c, syscall.SIGKILL); err != nil {
+			return err
+		}
+	}
+	select {
+	case <-c.exited:
+		return nil
+	case <-ctx.Done():
+		return fmt.Errorf("it was killed, and has not ended yet: %w", ctx.Err())
+	}
+}
+
+// signal takes a container that has just ended for one that got the signal.
+func (n *Node) signal(c *container, signal syscall.Signal) error {
+	handle, err := n.handleOf(c)
+	if err == nil {
+		err = handle.Signal(signal)
+	}
+	if errors.Is(err, errkind.Conflict) {
+		return nil
+	}
+	return unlessGone(err)
+}
+
+// follow handles the container's exit when the keeper reports it. By then the keeper has reaped
+// the process, read its OOM count and drained its log.
+func (n *Node) follow(c *container, process *keeper.Process) {
+	process.OnExit(func(exit keeper.Exit) {
+		ctx := context.Background()
+		_ = c.turn.Acquire(ctx, 1) // This context never ends.
+		defer c.turn.Release(1)
+		if c.view().State != Exited {
+			n.conclude(ctx, c, exitOf(exit))
+		}
+	})
+}
+
+func exitOf(exit keeper.Exit) Exit {
+	e := Exit{At: exit.Time, Code: exit.Code, Reason: Failed}
+	switch {
+	case exit.OOMKills > 0:
+		e.Reason = OOMKilled
+	case exit.Unknown:
+		e.Reason, e.Message = Unknown, "the exit code was lost with the keeper"
+	case exit.Code == 0:
+		e.Reason = Completed
+	}
+	return e
+}
+
+// conclude saves an exit, publishes it, and then frees what the container ran in. The caller has the turn.
+func (n *Node) conclude(ctx context.Context, c *container, exit Exit) {
+	ctx, cancel := forTeardown(ctx)
+	defer cancel()
+	_ = failpoint.Pass("container.exit.record") // An exit cannot fail.
+	if view := c.view(); view.PID != ScopeContainer || view.PIDTarget != "" {
+		// The kernel ends the other processes only of a container with its own PID namespace.
+		n.killLeftovers(c)
+	}
+	saveOrLog(c.record.Save(func(r *containerRecord) { r.end(exit) }), c.id)
+	if exit.Reason == OOMKilled {
+		n.oomKills.Add(1)
+	}
+	n.announce(ctx, EventStopped, c)
+	close(c.exited)
+	if err := n.release(ctx, c); err != nil {
+		klog.ErrorS(err, "An exited container is not cleaned up yet", "pod", c.pod.view().Name, "container", c.view().Name)
+		n.debts.Retry(releaseDebt(c), func(ctx context.Context) error { return n.releaseInTurn(ctx, c) })
+	}
+}
+
+func (c *Container) end(exit Exit) { c.State, c.Exit, c.HostPID = Exited, exit, 0 }
+
+// killLeftovers only hastens what release does in any case.
+func (n *Node) killLeftovers(c *container) {
+	if handle, err := n.handleOf(c); err == nil {
+		_ = handle.SignalAll(syscall.SIGKILL)
+	}
+}

@@ -1,0 +1,135 @@
+package sandbox
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+
+	specs "github.com/opencontainers/runtime-spec/specs-go"
+	"golang.org/x/sys/unix"
+
+	"github.com/cri-oci/cri-oci/internal/errkind"
+)
+
+// Containers can write to the pod's files, so their tmpfs has a limit too.
+const (
+	folderOptions = "mode=700,size=32m"
+	shmOptions    = "mode=1777,size=65536k"
+)
+
+// mountFolder makes the tmpfs below which all the pod's mounts are, so that one unmount ends them.
+func (b *podBuilder) mountFolder(context.Context) error {
+	pod := b.pod.view()
+	if err := mountTmpfs(b.dir, "tmpfs", folderOptions, pod.MountLabel); err != nil || pod.HostIPC {
+		return err
+	}
+	uid, gid := pod.root()
+	return mountTmpfs(filepath.Join(b.dir, "shm"), "shm", fmt.Sprintf("%s,uid=%d,gid=%d", shmOptions, uid, gid), pod.MountLabel)
+}
+
+func mountTmpfs(dir, source, options, label string) error {
+	if strings.Contains(label, `"`) {
+		return errkind.Invalid.Errorf("SELinux label %q holds a quotation mark", label)
+	}
+	if label != "" {
+		options += `,context="` + label + `"`
+	}
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return err
+	}
+	if err := unix.Mount(source, dir, "tmpfs", unix.MS_NOSUID|unix.MS_NODEV|unix.MS_NOEXEC, options); err != nil {
+		return &fs.PathError{Op: "mount tmpfs on", Path: dir, Err: err}
+	}
+	return nil
+}
+
+// unmountAndRemove removes a mount point, with all that is mounted on it and below it.
+func unmountAndRemove(path string) error {
+	err := unix.Unmount(path, unix.MNT_DETACH|unix.UMOUNT_NOFOLLOW)
+	if err != nil && !errors.Is(err, unix.EINVAL) && !errors.Is(err, unix.ENOENT) {
+		return &fs.PathError{Op: "unmount", Path: path, Err: err}
+	}
+	if err := os.Remove(path); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return nil
+}
+
+// root returns the IDs that the pod's root has on the node.
+func (c *PodConfig) root() (uid, gid int) {
+	hostID := func(mappings []specs.LinuxIDMapping) int {
+		for _, m := range mappings {
+			if m.ContainerID == 0 {
+				return int(m.HostID)
+			}
+		}
+		return 0
+	}
+	return hostID(c.UIDMappings), hostID(c.GIDMappings)
+}
+
+// podFiles are mounted in each container's /etc.
+var podFiles = []struct {
+	name    string
+	content func(*Pod) ([]byte, error)
+}{
+	{"hostname", hostnameFile},
+	{"hosts", func(*Pod) ([]byte, error) { return nodeFile("/etc/hosts") }},
+	{"resolv.conf", resolverFile},
+}
+
+func (b *podBuilder) writeFiles(context.Context) error {
+	pod := b.pod.view()
+	uid, gid := pod.root()
+	for _, file := range podFiles {
+		content, err := file.content(pod)
+		if err != nil {
+			return err
+		}
+		path := filepath.Join(b.dir, file.name)
+		// The mode is set apart, so that the daemon's umask has no say.
+		if err := errors.Join(os.WriteFile(path, content, 0o600), os.Chmod(path, 0o644), os.Chown(path, uid, gid)); err != nil { //nolint:gosec // Every user of a container reads them.
+			return err
+		}
+	}
+	return nil
+}
+
+func hostnameFile(pod *Pod) ([]byte, error) {
+	if pod.Hostname != "" {
+		return []byte(pod.Hostname + "\n"), nil
+	}
+	name, err := os.Hostname()
+	return []byte(name + "\n"), err
+}
+
+func resolverFile(pod *Pod) ([]byte, error) {
+	dns := pod.DNS
+	if dns == nil {
+		return nodeFile("/etc/resolv.conf")
+	}
+	var text []byte
+	if len(dns.Searches) > 0 {
+		text = fmt.Appendln(text, "search", strings.Join(dns.Searches, " "))
+	}
+	for _, server := range dns.Servers {
+		text = fmt.Appendln(text, "nameserver", server)
+	}
+	if len(dns.Options) > 0 {
+		text = fmt.Appendln(text, "options", strings.Join(dns.Options, " "))
+	}
+	return text, nil
+}
+
+// nodeFile reads a file that the node need not have.
+func nodeFile(path string) ([]byte, error) {
+	content, err := os.ReadFile(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, nil
+	}
+	return content, err
+}

@@ -1,0 +1,213 @@
+package sandbox
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"golang.org/x/sync/errgroup"
+	"k8s.io/klog/v2"
+
+	"github.com/cri-oci/cri-oci/internal/cgroup"
+)
+
+// StopPod kills the pod's containers and releases its network, namespaces and files. An unknown
+// pod is no error.
+func (n *Node) StopPod(ctx context.Context, id string) error {
+	p, err := n.findPod(id)
+	if err != nil {
+		return unlessGone(err)
+	}
+	if err := n.stopPod(ctx, p); err != nil {
+		return fmt.Errorf("stop pod %s: %w", p.view().Name, err)
+	}
+	return nil
+}
+
+// RemovePod stops the pod and removes it with its containers. An unknown pod is no error.
+func (n *Node) RemovePod(ctx context.Context, id string) error {
+	p, err := n.findPod(id)
+	if err != nil {
+		return unlessGone(err)
+	}
+	if err := n.removePod(ctx, p); err != nil {
+		return fmt.Errorf("remove pod %s: %w", p.view().Name, err)
+	}
+	return nil
+}
+
+func stopDebt(p *pod) string    { return "stop of pod " + p.id }
+func removalDebt(p *pod) string { return "removal of pod " + p.id }
+
+func (n *Node) stopPod(ctx context.Context, p *pod) error {
+	return n.tearDownPod(ctx, p, stopDebt(p), (*podTeardown).stop)
+}
+
+func (n *Node) removePod(ctx context.Context, p *pod) error {
+	return n.tearDownPod(ctx, p, removalDebt(p), (*podTeardown).remove)
+}
+
+// tearDownPod does the work with the whole gate held, and owes it if it fails. The request's
+// context bounds only the wait for the gate.
+func (n *Node) tearDownPod(ctx context.Context, p *pod, debt string, work func(*podTeardown, context.Context) error) error {
+	p.doom()
+	if p.view().Ready {
+		saveOrLog(p.record.Save(func(r *podRecord) { r.Ready = false }), p.id)
+	}
+	err := p.gate.Acquire(ctx, wholeGate)
+	if err == nil {
+		defer p.gate.Release(wholeGate)
+		ctx, cancel := forTeardown(ctx)
+		defer cancel()
+		err = work(&podTeardown{n, p}, ctx)
+	}
+	if err == nil {
+		n.debts.Paid(debt)
+		return nil
+	}
+	if p.view().Name != (PodName{}) {
+		// A pod that never became ready is listed from now on, so that its debt shows.
+		p.listed.Store(true)
+	}
+	n.debts.Retry(debt, func(ctx context.Context) error { return n.tearDownPod(ctx, p, debt, work) })
+	return err
+}
+
+// saveOrLog is for a record that recovery can do without, since it looks at what there really is.
+func saveOrLog(err error, id string) {
+	if err != nil {
+		klog.ErrorS(err, "A record on disk is out of date", "id", id)
+	}
+}
+
+// podTeardown is the work on a pod whose whole gate is held.
+type podTeardown struct {
+	*Node
+	pod *pod
+}
+
+func (t *podTeardown) stop(ctx context.Context) error {
+	if t.pod.stopped {
+		return nil
+	}
+	return runSteps(ctx, []step{
+		{"pod.stop.containers", t.killContainers},
+		{"pod.stop.plugins", t.tellPlugins},
+		{"pod.stop.init", t.killInit},
+		{"pod.stop.network", t.detachNetwork}, // while its namespace exists, which some plugins need
+		{"pod.stop.record", t.saveDetached},
+		{"pod.stop.folder", t.unmountFolder},
+		{"pod.stop.publish", t.publishStop},
+	})
+}
+
+func (t *podTeardown) remove(ctx context.Context) error {
+	if t.pod.removed {
+		return nil
+	}
+	if err := t.stop(ctx); err != nil {
+		return err
+	}
+	return runSteps(ctx, []step{
+		{"pod.remove.containers", t.removeContainers},
+		{"pod.remove.record", func(context.Context) error { return t.pod.record.Remove() }},
+		{"pod.remove.publish", t.publishRemoval},
+	})
+}
+
+func (t *podTeardown) eachContainer(ctx context.Context, do func(context.Context, *container) error) error {
+	var all errgroup.Group
+	for _, c := range t.containersOf(t.pod) {
+		all.Go(func() error {
+			if err := do(ctx, c); err != nil {
+				return fmt.Errorf("container %s: %w", c.view().Name, err)
+			}
+			return nil
+		})
+	}
+	return all.Wait()
+}
+
+// killContainers also waits until their cgroups are gone, since the kubelet removes the pod's next.
+func (t *podTeardown) killContainers(ctx context.Context) error {
+	return t.eachContainer(ctx, func(ctx context.Context, c *container) error {
+		if err := t.kill(ctx, c); err != nil {
+			return err
+		}
+		return t.releaseInTurn(ctx, c)
+	})
+}
+
+func (t *podTeardown) removeContainers(ctx context.Context) error {
+	return t.eachContainer(ctx, t.removeContainer)
+}
+
+func (t *podTeardown) tellPlugins(ctx context.Context) error {
+	if t.pod.told == toldOffered {
+		t.pod.told = toldStopped
+		t.plugins.Notify(ctx, EventStopped, t.pod.view(), nil)
+	}
+	return nil
+}
+
+func (t *podTeardown) killInit(ctx context.Context) error {
+	text, err := os.ReadFile(filepath.Join(t.podDir(t.pod.id), initCgroupFile))
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	if driver, path, found := strings.Cut(string(text), " "); found {
+		group, err := t.cgroups.Group(cgroup.Driver(driver), path)
+		if err == nil {
+			err = group.Destroy()
+		}
+		if err != nil {
+			return fmt.Errorf("end process 1: %w", err)
+		}
+	}
+	if t.keeper.Process(t.pod.id) == nil {
+		return nil
+	}
+	return t.keeper.Forget(ctx, t.pod.id)
+}
+
+func (t *podTeardown) detachNetwork(ctx context.Context) error {
+	if attachment := t.pod.record.Get().Attachment; attachment != nil {
+		return t.network.Detach(ctx, attachment)
+	}
+	return nil
+}
+
+func (t *podTeardown) saveDetached(context.Context) error {
+	release := func(r *podRecord) { r.Attachment, r.IPs, r.Namespaces, r.InitPID = nil, nil, nil, 0 }
+	if t.pod.record.Get().Attachment == nil {
+		t.pod.record.Set(release) // The missing folder tells recovery as much.
+	} else {
+		saveOrLog(t.pod.record.Save(release), t.pod.id)
+	}
+	return nil
+}
+
+func (t *podTeardown) unmountFolder(context.Context) error {
+	return unmountAndRemove(t.podDir(t.pod.id))
+}
+
+func (t *podTeardown) publishStop(context.Context) error {
+	t.pod.stopped = true
+	t.debts.Paid(stopDebt(t.pod))
+	t.publish(EventStopped, t.pod.id, t.pod)
+	return nil
+}
+
+func (t *podTeardown) publishRemoval(ctx context.Context) error {
+	t.pod.removed = true
+	t.dropPod(t.pod)
+	t.publish(EventRemoved, t.pod.id, t.pod)
+	if t.pod.told != toldNothing {
+		t.plugins.Notify(ctx, EventRemoved, t.pod.view(), nil)
+	}
+	return nil
+}
