@@ -6,8 +6,11 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"strings"
 	"syscall"
 
+	"google.golang.org/protobuf/proto"
+	runtimeapi "k8s.io/cri-api/pkg/apis/runtime/v1"
 	"k8s.io/cri-streaming/pkg/streaming/remotecommand"
 	utilexec "k8s.io/utils/exec"
 
@@ -29,7 +32,24 @@ func (s sessions) Exec(ctx context.Context, id string, args []string, in io.Read
 	return err
 }
 
+// onlyWatching marks the container's ID in an attach that has no input. Over WebSocket the library
+// gives such a session an empty input all the same, whose end would close a stdin-once container's.
+const onlyWatching = "/watch"
+
+// GetAttach returns the URL for attaching to a container.
+func (s *Server) GetAttach(request *runtimeapi.AttachRequest) (*runtimeapi.AttachResponse, error) {
+	if !request.GetStdin() {
+		request = proto.CloneOf(request)
+		request.ContainerId += onlyWatching
+	}
+	return s.Server.GetAttach(request)
+}
+
 func (s sessions) Attach(ctx context.Context, id string, in io.Reader, out, errOut io.WriteCloser, tty bool, resize <-chan remotecommand.TerminalSize) error {
+	id, watching := strings.CutSuffix(id, onlyWatching)
+	if watching {
+		in = nil
+	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	err := s.node.Attach(ctx, id, streams(ctx, in, out, errOut, tty, resize))
