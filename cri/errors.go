@@ -88,6 +88,8 @@ func statusOf(err error) *status.Status {
 	return status.New(code, text(err.Error()))
 }
 
-// text makes words from elsewhere, such as a plugin's output, fit for a reply: protobuf refuses a
+// text makes one line of words from elsewhere, such as the output of a plugin. Protobuf refuses a
 // whole message in which one string is not UTF-8.
-func text(s string) string { return strings.ToValidUTF8(s, "\uFFFD") }
+func text(s string) string {
+	return strings.ReplaceAll(strings.ToValidUTF8(strings.TrimSpace(s), "\uFFFD"), "\n", "; ")
+}

@@ -5,11 +5,11 @@ import (
 	"errors"
 	"strconv"
 	"strings"
-	"time"
 
 	v1 "github.com/opencontainers/image-spec/specs-go/v1"
 	runtimeapi "k8s.io/cri-api/pkg/apis/runtime/v1"
 
+	"github.com/cri-oci/cri-oci/cri/internal/usage"
 	"github.com/cri-oci/cri-oci/image"
 	"github.com/cri-oci/cri-oci/internal/errkind"
 )
@@ -57,19 +57,8 @@ func (s *service) RemoveImage(_ context.Context, request *runtimeapi.RemoveImage
 // ImageFsInfo names no file system for containers, which tells the kubelet that their writable
 // layers share the images' one.
 func (s *service) ImageFsInfo(context.Context, *runtimeapi.ImageFsInfoRequest) (*runtimeapi.ImageFsInfoResponse, error) {
-	return &runtimeapi.ImageFsInfoResponse{ImageFilesystems: []*runtimeapi.FilesystemUsage{s.filesystemUsage(s.images.Usage())}}, nil
-}
-
-func (s *service) filesystemUsage(usage image.Usage) *runtimeapi.FilesystemUsage {
-	if usage.Time.IsZero() {
-		usage.Time = time.Now()
-	}
-	return &runtimeapi.FilesystemUsage{
-		Timestamp:  usage.Time.UnixNano(),
-		FsId:       &runtimeapi.FilesystemIdentifier{Mountpoint: s.images.Dir()},
-		UsedBytes:  &runtimeapi.UInt64Value{Value: uint64(usage.Bytes)},
-		InodesUsed: &runtimeapi.UInt64Value{Value: uint64(usage.Inodes)},
-	}
+	used := usage.Filesystem(s.images.Dir(), s.images.Usage())
+	return &runtimeapi.ImageFsInfoResponse{ImageFilesystems: []*runtimeapi.FilesystemUsage{used}}, nil
 }
 
 // findImage returns nil and no error if the node does not have the image.

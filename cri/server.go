@@ -54,6 +54,7 @@ type service struct {
 	node       *sandbox.Node
 	images     *image.Store
 	network    *network.Network
+	cgroups    *cgroup.Host
 	driver     cgroup.Driver
 	streams    *stream.Server
 	translator atomic.Pointer[translate.Translator]
@@ -73,7 +74,7 @@ func New(options Options) (*Server, error) {
 		return nil, err
 	}
 	s := &Server{host: host, service: &service{
-		node: options.Node, images: options.Images, network: options.Network, driver: options.Driver,
+		node: options.Node, images: options.Images, network: options.Network, cgroups: cgroups, driver: options.Driver,
 	}}
 	if err := s.Reload(options.Settings); err != nil {
 		return nil, err
