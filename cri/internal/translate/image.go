@@ -7,11 +7,11 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/distribution/reference"
 	runtimeapi "k8s.io/cri-api/pkg/apis/runtime/v1"
 
 	"github.com/cri-oci/cri-oci/image"
 	"github.com/cri-oci/cri-oci/internal/errkind"
+	"github.com/cri-oci/cri-oci/internal/imageref"
 )
 
 // ImageName returns the name or ID by which a request means an image. All runtime handlers share
@@ -69,8 +69,8 @@ func (c *container) resolveImage(request *runtimeapi.ImageSpec) (*image.Image, e
 // the user named, since equal images from two registries are one image here.
 func imageNames(img *image.Image, requested string) (name, digested string) {
 	var exact, repository string
-	if named, err := reference.ParseDockerRef(requested); err == nil {
-		exact, repository = named.String(), named.Name()
+	if named, err := imageref.Parse(requested); err == nil {
+		exact, repository = named.String(), named.Repository()
 	}
 	pick := func(names []string, separator string) string {
 		var best string
