@@ -27,7 +27,7 @@ func (g *Group) Destroy() error {
 func (g *Group) destroy() error {
 	// An empty group with nothing nested, which is the usual case, needs no more
 	// than its rmdir.
-	if g.unit != "" || !marked(g.trackerDir(), groupMode) || unix.Rmdir(g.trackerDir()) != nil {
+	if g.unit != "" || !marked(g.trackerDir(), groupMode) || rmdir(g.trackerDir()) != nil {
 		if err := g.empty(); err != nil {
 			return err
 		}
@@ -67,34 +67,44 @@ func (g *Group) removeFrom(h *hierarchy) error {
 		if err := removeTree(dir); err != nil {
 			return err
 		}
-	} else {
-		below, _ := subgroups(dir)
-		for _, child := range below {
-			if marked(child, groupMode) {
-				if err := removeTree(child); err != nil {
-					return err
-				}
-			}
-		}
+	} else if err := removeOursBelow(dir); err != nil {
+		return err
 	}
-	// An ancestor that still holds a group refuses, and goes with that group.
-	for dir = path.Dir(dir); len(dir) > len(h.mount); dir = path.Dir(dir) {
-		if marked(dir, ancestorMode) {
-			if unix.Rmdir(dir) != nil {
-				break
+	prune(h, path.Dir(dir))
+	return nil
+}
+
+func removeOursBelow(dir string) error {
+	below, _ := subgroups(dir) // none, if it is gone
+	for _, child := range below {
+		if marked(child, groupMode) {
+			if err := removeTree(child); err != nil {
+				return err
 			}
-		} else if exists(dir) {
-			break
 		}
 	}
 	return nil
+}
+
+// prune removes dir and its ancestors, as far as they were only made to hold
+// groups and now hold none.
+func prune(h *hierarchy, dir string) {
+	for ; len(dir) > len(h.mount); dir = path.Dir(dir) {
+		info, err := stat(dir)
+		if gone(err) {
+			continue
+		}
+		if err != nil || !isMarked(info, ancestorMode) || info.Nlink > 2 || rmdir(dir) != nil {
+			return
+		}
+	}
 }
 
 // removeTree removes dir and the groups below it. A process that has just died
 // can keep its group busy for a moment.
 func removeTree(dir string) error {
 	return await(dir+" is still busy", func() (bool, error) {
-		err := unix.Rmdir(dir)
+		err := rmdir(dir)
 		if errors.Is(err, unix.EBUSY) {
 			below, _ := subgroups(dir)
 			for _, child := range below {
@@ -102,7 +112,7 @@ func removeTree(dir string) error {
 					return false, err
 				}
 			}
-			err = unix.Rmdir(dir)
+			err = rmdir(dir)
 		}
 		switch {
 		case err == nil, gone(err), errors.Is(err, unix.ENOTDIR):

@@ -94,7 +94,36 @@ func (d directory) write(name string, values ...string) error {
 	return nil
 }
 
+// top is /sys/fs/cgroup, open for the life of the process, or -1.
+var top = sync.OnceValue(func() int {
+	fd, _ := unix.Open(mountRoot, unix.O_PATH|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
+	return fd
+})
+
+// at returns the short way to a path. Each step through sysfs takes a lock, which
+// adds up over the hundred lookups that a v1 group needs.
+func at(path string) (dirfd int, name string) {
+	if below, ok := strings.CutPrefix(path, mountRoot+"/"); ok && below != "" && top() >= 0 {
+		return top(), strings.TrimLeft(below, "/")
+	}
+	return unix.AT_FDCWD, path
+}
+
+func stat(path string) (info unix.Stat_t, err error) {
+	dirfd, name := at(path)
+	err = unix.Fstatat(dirfd, name, &info, 0)
+	return info, err
+}
+
+func rmdir(path string) error {
+	dirfd, name := at(path)
+	return unix.Unlinkat(dirfd, name, unix.AT_REMOVEDIR)
+}
+
 func open(dirfd int, name string, flags int) (int, error) {
+	if dirfd == unix.AT_FDCWD {
+		dirfd, name = at(name)
+	}
 	for {
 		fd, err := unix.Openat(dirfd, name, flags|unix.O_CLOEXEC, 0)
 		if !errors.Is(err, unix.EINTR) {
@@ -103,7 +132,10 @@ func open(dirfd int, name string, flags int) (int, error) {
 	}
 }
 
-func exists(path string) bool { return unix.Access(path, unix.F_OK) == nil }
+func exists(path string) bool {
+	_, err := stat(path)
+	return err == nil
+}
 
 // gone reports whether err says that a file is absent. ENODEV is the answer
 // when its group is removed while it is open.
@@ -111,11 +143,11 @@ func gone(err error) bool { return errors.Is(err, unix.ENOENT) || errors.Is(err,
 
 // subgroups returns the directories directly below dir.
 func subgroups(dir string) ([]string, error) {
-	var stat unix.Stat_t
-	if err := unix.Stat(dir, &stat); err != nil {
+	info, err := stat(dir)
+	if err != nil {
 		return nil, &fs.PathError{Op: "stat", Path: dir, Err: err}
 	}
-	if stat.Nlink == 2 { // its own name and ".": no ".." points here
+	if info.Nlink == 2 { // its own name and ".": no ".." points here
 		return nil, nil
 	}
 	entries, err := os.ReadDir(dir)

@@ -47,6 +47,7 @@ type hierarchy struct {
 // Discover finds the hierarchies under /sys/fs/cgroup. It does not read the
 // mount table, whose size grows with the number of pods.
 func Discover() (*Host, error) {
+	top() // now, while the caller is surely in its own mount namespace
 	if fileSystem(mountRoot) == unix.CGROUP2_SUPER_MAGIC {
 		return newHost([]*hierarchy{unifiedAt(mountRoot)})
 	}

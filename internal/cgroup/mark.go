@@ -19,7 +19,8 @@ const (
 )
 
 func mkdir(dir string, mode uint32) error {
-	if err := unix.Mkdir(dir, mode); err != nil {
+	dirfd, name := at(dir)
+	if err := unix.Mkdirat(dirfd, name, mode); err != nil {
 		return &fs.PathError{Op: "mkdir", Path: dir, Err: err}
 	}
 	return nil
@@ -27,12 +28,14 @@ func mkdir(dir string, mode uint32) error {
 
 // marked reports whether dir exists and was made with mode.
 func marked(dir string, mode uint32) bool {
-	var stat unix.Stat_t
-	return unix.Stat(dir, &stat) == nil && stat.Mode&markBits == mode&markBits
+	info, err := stat(dir)
+	return err == nil && isMarked(info, mode)
 }
+
+func isMarked(info unix.Stat_t, mode uint32) bool { return info.Mode&markBits == mode&markBits }
 
 // masked reports whether the umask took bits from the mode of a new group.
 func masked(dir string) bool {
-	var stat unix.Stat_t
-	return unix.Stat(dir, &stat) == nil && stat.Mode&groupMode != groupMode
+	info, err := stat(dir)
+	return err == nil && info.Mode&groupMode != groupMode
 }
