@@ -3,6 +3,7 @@ package stub
 import (
 	"encoding/binary"
 	"fmt"
+	"io"
 	"os"
 	"strings"
 
@@ -12,12 +13,14 @@ import (
 // Batch is a list of named system calls, and the memory that they point at.
 // The zero value is empty and ready for use.
 type Batch struct {
-	data    []byte
-	calls   []call
-	names   []string // of each call, for its error
-	imports []*os.File
-	slots   Var // where the imported descriptors arrive
-	err     error
+	data     []byte
+	calls    []call
+	names    []string // of each call, for its error
+	imports  []*os.File
+	slots    Var // where the imported descriptors arrive
+	owned    []io.Closer
+	onExport func(*os.File) error
+	err      error
 }
 
 // Arg is an argument of a system call: an [Int], a [Var], or the address of data in the batch.

@@ -49,6 +49,7 @@ func (c *conn) watch(ctx context.Context) (stop func() bool) {
 
 // exchange sends a batch and waits for its answer.
 func (c *conn) exchange(ctx context.Context, b *Batch) (Outcome, error) {
+	defer b.Release()
 	wire, first, err := b.encode()
 	if err != nil {
 		return Outcome{}, err
@@ -65,6 +66,10 @@ func (c *conn) exchange(ctx context.Context, b *Batch) (Outcome, error) {
 		case err != nil:
 			outcome.Close()
 			return Outcome{}, explain(ctx, err)
+		case r.kind == replyFile && b.onExport != nil:
+			if err := errors.Join(b.onExport(file), file.Close()); err != nil {
+				return Outcome{}, err
+			}
 		case r.kind == replyFile:
 			outcome.Files = append(outcome.Files, file)
 		case r.kind == replyDone:

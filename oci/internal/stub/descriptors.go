@@ -3,6 +3,7 @@ package stub
 import (
 	"bytes"
 	"fmt"
+	"io"
 	"os"
 	"slices"
 
@@ -30,6 +31,20 @@ func (b *Batch) Import(file *os.File) Var {
 	return b.slots + Var(4*(len(b.imports)-1))
 }
 
+// Own makes the batch close something that it imports from, once it has run or failed to.
+func (b *Batch) Own(c io.Closer) { b.owned = append(b.owned, c) }
+
+// Release closes what a batch owns, in case it is never run. A nil batch is fine.
+func (b *Batch) Release() {
+	if b == nil {
+		return
+	}
+	for _, c := range b.owned {
+		_ = c.Close() // the stub has its own copy
+	}
+	b.owned = nil
+}
+
 // Export sends the descriptor that the call returns to the driver, as one of [Outcome.Files].
 // The stub keeps its own copy, which is the result.
 func (s Step) Export() Var {
@@ -42,6 +57,9 @@ func (s Step) Export() Var {
 	b.Call("send a descriptor", unix.SYS_SENDMSG, socket, b.message(payload, replySize, control, len(rights)), Int(0))
 	return fd
 }
+
+// OnExport lends each exported descriptor to use as it arrives, and keeps it out of the outcome.
+func (b *Batch) OnExport(use func(*os.File) error) { b.onExport = use }
 
 // message lays out a struct msghdr.
 func (b *Batch) message(payload Int, size int, control Int, controlSize int) Int {

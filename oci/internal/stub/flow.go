@@ -1,6 +1,10 @@
 package stub
 
-import "golang.org/x/sys/unix"
+import (
+	"fmt"
+
+	"golang.org/x/sys/unix"
+)
 
 // answer ends the driver's wait for the batch, and returns the slot for the value that it gets.
 func (b *Batch) answer() Var {
@@ -45,8 +49,8 @@ func (b *Batch) Park() {
 	b.Call("sleep", unix.SYS_PPOLL)
 }
 
-// ReleaseCalls are the system calls that [Batch.AwaitRelease] makes.
-var ReleaseCalls = []int{unix.SYS_WRITE, unix.SYS_ACCEPT4, unix.SYS_CLOSE}
+// HoldCalls are the system calls that [Batch.AwaitRelease] and [Batch.AwaitResume] make.
+var HoldCalls = []uintptr{unix.SYS_WRITE, unix.SYS_READ, unix.SYS_ACCEPT4, unix.SYS_CLOSE, unix.SYS_EXIT_GROUP}
 
 // AwaitRelease answers the batch, and holds the rest of it until [Release] connects to the
 // listening socket gate. That connection is then the stub's socket.
@@ -61,9 +65,20 @@ func (b *Batch) AwaitRelease(gate Var) {
 func (b *Batch) AwaitResume() {
 	b.answer()
 	read := b.Call("wait for start", unix.SYS_READ, socket, b.Words(0), Int(1))
-	b.calls[read.index].skipIfZero = uint16(callSize)
-	// Only a call that returns 0 can skip, and end of file is what must not go on.
-	jump := b.Call("go on", unix.SYS_FCNTL, socket, Int(unix.F_SETFD), Int(unix.FD_CLOEXEC))
-	b.calls[jump.index].skipIfZero = uint16(callSize)
+	b.calls[read.index].skipIfZero = uint16(callSize) // end of file skips the step that skips the exit
+	b.SkipNextIfZero(Int(0))
 	b.exit()
+}
+
+// SkipNextIfZero skips the call that follows if value is 0.
+func (b *Batch) SkipNextIfZero(value Arg) {
+	b.calls[b.Call("branch", identity, value).index].skipIfZero = uint16(callSize)
+}
+
+// SetUser adds the steps that change the stub's user and group. That makes a process
+// dumpable if the host's fs.suid_dumpable says so, which is undone at once.
+func (b *Batch) SetUser(uid, gid uint32) {
+	b.Call(fmt.Sprint("set the group to ", gid), unix.SYS_SETRESGID, Int(gid), Int(gid), Int(gid))
+	b.Call(fmt.Sprint("set the user to ", uid), unix.SYS_SETRESUID, Int(uid), Int(uid), Int(uid))
+	b.Call("stay undumpable", unix.SYS_PRCTL, Int(unix.PR_SET_DUMPABLE), Int(0))
 }

@@ -49,6 +49,9 @@ step:
 	ARGUMENT(3, R10)
 	ARGUMENT(4, R8)
 	ARGUMENT(5, R9)
+	CMPQ    AX, $const_identity
+	CMOVQEQ DI, AX
+	JEQ     store
 	SYSCALL
 	CMPQ    AX, $-4095
 	JCS     store

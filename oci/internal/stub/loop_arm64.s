@@ -51,6 +51,8 @@ step:
 	ARGUMENT(3, R3)
 	ARGUMENT(4, R4)
 	ARGUMENT(5, R5)
+	CMN   $(-const_identity), R8
+	BEQ   store
 	SVC
 	CMN   $4095, R0
 	BCC   store

@@ -23,7 +23,8 @@ const (
 	segmentAlign  = 0x10000          // the largest page size
 
 	firstSocket = 3
-	endOfBatch  = -1  // in place of a system call's number
+	endOfBatch  = -1  // in place of a system call's number: wait for the next batch
+	identity    = -2  // likewise: the result is the first argument
 	exitStatus  = 127 // what a shell gives for a command that it cannot run
 )
 

@@ -1,0 +1,82 @@
+package oci
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"path/filepath"
+
+	"github.com/opencontainers/runtime-spec/specs-go"
+
+	"github.com/cri-oci/cri-oci/internal/atomicfile"
+	"github.com/cri-oci/cri-oci/internal/errkind"
+	"github.com/cri-oci/cri-oci/internal/textfile"
+)
+
+const (
+	configFile    = "config.json"
+	maxConfigSize = 16 << 20
+)
+
+// Bundle is a folder and its configuration. The executor never changes Spec.
+type Bundle struct {
+	Dir  string
+	Spec *specs.Spec
+
+	saved []byte
+}
+
+// LoadBundle reads dir/config.json.
+func LoadBundle(dir string) (*Bundle, error) {
+	dir, err := filepath.Abs(dir)
+	if err != nil {
+		return nil, err
+	}
+	spec, err := readSpec(filepath.Join(dir, configFile), maxConfigSize)
+	if err != nil {
+		return nil, err
+	}
+	return &Bundle{Dir: dir, Spec: spec}, nil
+}
+
+func readSpec(path string, limit int64) (*specs.Spec, error) {
+	text, err := textfile.Read(path, limit)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, errkind.NotFound.Errorf("%s does not exist", path)
+	}
+	if err != nil {
+		return nil, err
+	}
+	spec := new(specs.Spec)
+	err = json.Unmarshal(text, spec)
+	line := func(offset int64) int { return 1 + bytes.Count(text[:offset], []byte("\n")) }
+	if syntax, ok := errors.AsType[*json.SyntaxError](err); ok {
+		return nil, errkind.Invalid.Errorf("%s, line %d: %w", path, line(syntax.Offset), err)
+	}
+	if wrong, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
+		return nil, errkind.Invalid.Errorf("%s, line %d: %s: %s is not a valid %s", path, line(wrong.Offset), wrong.Field, wrong.Value, wrong.Type)
+	}
+	return spec, errkind.Invalid.Mark(err)
+}
+
+// Save writes Spec to Dir/config.json. Spec must not change afterwards: Create reuses the encoding.
+func (b *Bundle) Save() (err error) {
+	b.saved = nil
+	if b.saved, err = b.encode(); err != nil {
+		return err
+	}
+	return atomicfile.Write(filepath.Join(b.Dir, configFile), b.saved, 0o600)
+}
+
+func (b *Bundle) encode() ([]byte, error) {
+	if b.saved != nil {
+		return b.saved, nil
+	}
+	encoded, err := json.Marshal(b.Spec)
+	if err != nil {
+		return nil, fmt.Errorf("encode %s: %w", configFile, err)
+	}
+	return encoded, nil
+}

@@ -1,0 +1,82 @@
+package oci
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"sync"
+	"syscall"
+
+	"github.com/opencontainers/runtime-spec/specs-go"
+	"golang.org/x/sys/unix"
+
+	"github.com/cri-oci/cri-oci/internal/errkind"
+	"github.com/cri-oci/cri-oci/internal/failpoint"
+	"github.com/cri-oci/cri-oci/oci/internal/rdt"
+)
+
+// Delete kills whatever still runs, undoes Create and runs the poststop hooks. It can be
+// repeated, and ignores the end of ctx. To refuse a running container is the caller's policy.
+func (c *Container) Delete(ctx context.Context) error {
+	// A start that hangs holds the lock until its process is gone.
+	_ = c.record.Process.Signal(syscall.SIGKILL)
+	unlock, err := c.lock()
+	if errors.Is(err, errkind.NotFound) {
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	defer unlock()
+	return c.destroy(ctx)
+}
+
+// destroy is the one teardown, of a whole container or of any part of one.
+// The record goes last, so that a teardown that is cut short can be done again.
+func (c *Container) destroy(ctx context.Context) error {
+	if terminal := c.TakeTerminal(); terminal != nil {
+		_ = terminal.Close()
+	}
+	if c.cgroup != nil {
+		if err := c.cgroup.Destroy(); err != nil {
+			return err
+		}
+	}
+	if err := errors.Join(failpoint.Pass("oci.delete"), rdt.Leave(c.id, c.record.IntelRdt), c.record.HostMount.remove()); err != nil {
+		return err
+	}
+	if err := c.runHooks(context.WithoutCancel(ctx), poststop, specs.StateStopped); err != nil {
+		return err
+	}
+	return os.RemoveAll(c.dir)
+}
+
+// lock keeps other starts and deletes, of any process, off the container. It is errkind.NotFound
+// if the container is gone, even if another has taken its ID. Unlocking can be repeated.
+func (c *Container) lock() (unlock func(), err error) {
+	gone := errkind.NotFound.Errorf("container %s does not exist", c.id)
+	dir, err := unix.Open(c.dir, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, gone
+	}
+	if err != nil {
+		return nil, fmt.Errorf("lock %s: %w", c.dir, err)
+	}
+	unlock = sync.OnceFunc(func() { _ = unix.Close(dir) })
+	for err = unix.EINTR; errors.Is(err, unix.EINTR); {
+		err = unix.Flock(dir, unix.LOCK_EX)
+	}
+	if err == nil {
+		var now record
+		if now, err = readRecord(c.dir); err == nil && !now.Created.Equal(c.record.Created) {
+			err = gone
+		}
+	}
+	if err != nil {
+		unlock()
+		return nil, err
+	}
+	return unlock, nil
+}

@@ -1,0 +1,142 @@
+package oci
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"fmt"
+	"os"
+	"os/exec"
+	"strconv"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/opencontainers/runtime-spec/specs-go"
+	"golang.org/x/sys/unix"
+
+	"github.com/cri-oci/cri-oci/oci/internal/hookio"
+)
+
+// hookKind is a point in the life cycle, by its name in a configuration.
+type hookKind string
+
+const (
+	prestart        hookKind = "prestart"
+	createRuntime   hookKind = "createRuntime"
+	createContainer hookKind = "createContainer"
+	startContainer  hookKind = "startContainer"
+	poststart       hookKind = "poststart"
+	poststop        hookKind = "poststop"
+)
+
+var hookKinds = []hookKind{prestart, createRuntime, createContainer, startContainer, poststart, poststop}
+
+func (k hookKind) in(hooks *specs.Hooks) []specs.Hook {
+	if hooks == nil {
+		return nil
+	}
+	switch k {
+	case prestart:
+		return hooks.Prestart //nolint:staticcheck // deprecated, and still required of a runtime
+	case createRuntime:
+		return hooks.CreateRuntime
+	case createContainer:
+		return hooks.CreateContainer
+	case startContainer:
+		return hooks.StartContainer
+	case poststart:
+		return hooks.Poststart
+	}
+	return hooks.Poststop
+}
+
+// runHooks runs the hooks of one kind in order. The first failure ends that, unless the
+// specification makes it a warning.
+func (c *Container) runHooks(ctx context.Context, kind hookKind, status specs.ContainerState) error {
+	for i, hook := range kind.in(c.record.Hooks) {
+		err := c.runHook(ctx, kind, hook, c.stateAs(status))
+		if err == nil {
+			continue
+		}
+		err = fmt.Errorf("%s hook %d (%s): %w", kind, i, hook.Path, err)
+		if kind != poststop && (kind != poststart || !c.record.SpecVersion.forgivesPoststart()) {
+			return err
+		}
+		c.runtime.warn(err)
+	}
+	return nil
+}
+
+func (c *Container) runHook(ctx context.Context, kind hookKind, hook specs.Hook, state specs.State) (err error) {
+	if hook.Timeout != nil {
+		timeout := time.Duration(*hook.Timeout) * time.Second
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeoutCause(ctx, timeout, fmt.Errorf("timed out after %v", timeout))
+		defer cancel()
+	}
+	if len(hook.Args) == 0 {
+		hook.Args = []string{hook.Path}
+	}
+	run := runOnHost
+	switch kind {
+	case createContainer, startContainer:
+		run = func(ctx context.Context, hook specs.Hook, stdio Stdio) (syscall.WaitStatus, error) {
+			return c.runInside(ctx, kind, hook, stdio)
+		}
+		if state.Pid, err = innerPID(state.Pid); err != nil {
+			return err
+		}
+	case poststop:
+		state.Pid = 0
+	}
+	input, err := json.Marshal(state)
+	if err != nil {
+		return err
+	}
+	streams, err := hookio.New(input)
+	if err != nil {
+		return err
+	}
+	status, err := run(ctx, hook, Stdio{Stdin: streams.Input, Stdout: streams.Output, Stderr: streams.Output})
+	output := streams.Finish()
+	switch {
+	case err != nil:
+	case status.Signaled():
+		err = fmt.Errorf("ended by %s", unix.SignalName(status.Signal()))
+	case status.ExitStatus() != 0:
+		err = fmt.Errorf("exit status %d", status.ExitStatus())
+	}
+	if err != nil && output != "" {
+		return fmt.Errorf("%w: %s", err, output)
+	}
+	return err
+}
+
+// innerPID returns a process's ID in its own PID namespace.
+func innerPID(pid int) (int, error) {
+	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
+	if err != nil {
+		return 0, err
+	}
+	_, rest, _ := bytes.Cut(status, []byte("\nNSpid:"))
+	line, _, _ := strings.Cut(string(rest), "\n")
+	return strconv.Atoi(line[strings.LastIndexByte(line, '\t')+1:])
+}
+
+// runOnHost runs a hook in the runtime's namespaces. With no env it has the runtime's.
+func runOnHost(ctx context.Context, hook specs.Hook, stdio Stdio) (syscall.WaitStatus, error) {
+	cmd := exec.CommandContext(ctx, hook.Path)
+	cmd.Args, cmd.Env = hook.Args, hook.Env
+	cmd.Stdin, cmd.Stdout, cmd.Stderr = stdio.Stdin, stdio.Stdout, stdio.Stderr
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
+	cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL) }
+	err := cmd.Run()
+	if err != nil && ctx.Err() != nil {
+		return 0, context.Cause(ctx)
+	}
+	if cmd.ProcessState == nil {
+		return 0, err
+	}
+	return cmd.ProcessState.Sys().(syscall.WaitStatus), nil
+}

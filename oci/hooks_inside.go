@@ -1,0 +1,82 @@
+package oci
+
+import (
+	"context"
+	"errors"
+	"os"
+	"syscall"
+
+	"github.com/opencontainers/runtime-spec/specs-go"
+	"golang.org/x/sys/unix"
+
+	"github.com/cri-oci/cri-oci/oci/internal/namespace"
+	"github.com/cri-oci/cri-oci/oci/internal/rootfs"
+	"github.com/cri-oci/cri-oci/oci/internal/stub"
+)
+
+// runInside runs a hook in the container's namespaces, under a stub that reports how it ended.
+func (c *Container) runInside(ctx context.Context, kind hookKind, hook specs.Hook, stdio Stdio) (status syscall.WaitStatus, err error) {
+	e := &Exec{container: c}
+	defer func() {
+		if err != nil && e.cgroup != nil {
+			_ = e.Kill(ctx) // the container is about to go, and takes what this misses
+		}
+		err = errors.Join(err, e.Close())
+	}()
+	spec, err := c.spec()
+	if err != nil {
+		return 0, err
+	}
+	prepare := e.asRuntime
+	if kind == startContainer {
+		prepare = e.asWorkload
+	}
+	b, err := prepare(ctx, spec, hook, stdio)
+	if err != nil {
+		return 0, err
+	}
+	outcome, err := e.stub.Load(ctx, b)
+	return syscall.WaitStatus(outcome.Value), err
+}
+
+// asRuntime returns the batch of a createContainer hook: the host's program, with the runtime's
+// privileges, in the folder that is about to become the root.
+func (e *Exec) asRuntime(ctx context.Context, spec *specs.Spec, hook specs.Hook, stdio Stdio) (*stub.Batch, error) {
+	rec := &e.container.record
+	b := new(stub.Batch)
+	first, err := rec.Process.Open()
+	if err != nil {
+		return nil, err
+	}
+	b.Own(first)
+	if err := e.fork(ctx, b); err != nil {
+		b.Release()
+		return nil, err
+	}
+	namespace.Follow(b, first, rec.Namespaces)
+	b.Call("enter the root file system", unix.SYS_CHDIR, b.String(rootfs.InBundle(rec.Bundle, spec.Root.Path))).Tolerate(unix.EACCES)
+	b.Install(stdio.files())
+	b.Supervise()
+	if hook.Env == nil {
+		hook.Env = os.Environ()
+	}
+	b.Call("exec", unix.SYS_EXECVE, b.String(hook.Path), b.Strings(hook.Args), b.Strings(hook.Env))
+	return b, nil
+}
+
+// asWorkload returns the batch of a startContainer hook: the container's program, confined as its process is.
+func (e *Exec) asWorkload(ctx context.Context, spec *specs.Spec, hook specs.Hook, stdio Stdio) (*stub.Batch, error) {
+	p := *spec.Process
+	p.Args, p.Terminal, p.ExecCPUAffinity = hook.Args, false, nil
+	if len(hook.Env) > 0 {
+		p.Env = hook.Env
+	}
+	b, err := e.confine(ctx, &p, hook.Path, stdio)
+	if err != nil {
+		return nil, err
+	}
+	b.OnExport(e.container.sendListener(ctx, e.stub.PID(), specs.StateCreated))
+	b.Supervise()
+	e.launch.Execute(b, nil)
+	return b, nil
+}

@@ -1,0 +1,85 @@
+package oci
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/opencontainers/runtime-spec/specs-go"
+
+	"github.com/cri-oci/cri-oci/internal/atomicfile"
+	"github.com/cri-oci/cri-oci/internal/cgroup"
+	"github.com/cri-oci/cri-oci/internal/errkind"
+)
+
+// A container's folder holds its record, its own copy of config.json, and until it starts the
+// socket on which its first process waits.
+const (
+	recordFile    = "state.json"
+	gateFile      = "start.sock"
+	recordVersion = 1
+)
+
+// record is all that is needed to report, signal, start and delete a container.
+type record struct {
+	Version     int               `json:"version"`
+	SpecVersion specVersion       `json:"specVersion"`
+	Bundle      string            `json:"bundle"`
+	Created     time.Time         `json:"created"`
+	Annotations map[string]string `json:"annotations,omitempty"`
+
+	// Creator is at work on the container. Process takes its place when the work is done.
+	Creator Process `json:"creator,omitzero"`
+	Process Process `json:"process,omitzero"`
+	Program string  `json:"program,omitempty"`
+	// Unrunnable says why the program cannot be started, if that is known already.
+	Unrunnable string `json:"unrunnable,omitempty"`
+
+	Driver      cgroup.Driver `json:"cgroupDriver"`
+	CgroupsPath string        `json:"cgroupsPath"`
+	// Namespaces are the CLONE_NEW flags of those that it does not share with the runtime.
+	Namespaces int  `json:"namespaces"`
+	OwnsPIDs   bool `json:"ownsPIDs,omitempty"`
+	// HostMount is the root of a container that has no mount namespace to take its mounts away.
+	HostMount hostMount            `json:"hostMount,omitzero"`
+	Keyring   string               `json:"keyring,omitempty"`
+	Hooks     *specs.Hooks         `json:"hooks,omitempty"`
+	IntelRdt  *specs.LinuxIntelRdt `json:"intelRdt,omitempty"`
+}
+
+func (rec *record) save(dir string) error {
+	encoded, err := json.Marshal(rec)
+	if err != nil {
+		return err
+	}
+	return atomicfile.Write(filepath.Join(dir, recordFile), encoded, 0o600)
+}
+
+// readRecord returns the zero record for a folder that has none yet.
+func readRecord(dir string) (rec record, err error) {
+	path := filepath.Join(dir, recordFile)
+	encoded, err := os.ReadFile(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		if _, err = os.Stat(dir); errors.Is(err, fs.ErrNotExist) {
+			err = errkind.NotFound.Errorf("container %s does not exist", filepath.Base(dir))
+		}
+		return record{}, err
+	}
+	if err != nil {
+		return record{}, err
+	}
+	err = json.Unmarshal(encoded, &rec)
+	switch {
+	case rec.Version > recordVersion:
+		return record{}, errkind.Unsupported.Errorf("%s has format version %d, and this cri-oci reads up to version %d", path, rec.Version, recordVersion)
+	case err != nil:
+		return record{}, fmt.Errorf("%s is damaged: %w", path, err)
+	case rec.Version < 1:
+		return record{}, errkind.Unsupported.Errorf("%s was not written by cri-oci", path)
+	}
+	return rec, nil
+}

@@ -1,0 +1,171 @@
+// Package oci is the executor: it creates, starts, enters and deletes containers from OCI bundles.
+//
+// A container's processes begin as stubs, which make the system calls that this package sends
+// them and then call execve. No Go runtime starts on that path, and nothing stays resident for a
+// container: a [Container] is a record in a folder, and any process can load it and carry on.
+//
+// Invariants:
+//   - The intent is recorded before anything is acquired, and [Container.Delete] undoes any
+//     part of a creation, so a killed caller leaves nothing that cannot be found.
+//   - A process is named by a pidfd, or by its ID and start time, never by its ID alone.
+//   - A configuration is never changed, and is not read from the bundle again after Create.
+package oci
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"runtime"
+	"strings"
+	"sync"
+	"weak"
+
+	"github.com/opencontainers/runtime-spec/specs-go"
+
+	"github.com/cri-oci/cri-oci/internal/cgroup"
+	"github.com/cri-oci/cri-oci/internal/errkind"
+	"github.com/cri-oci/cri-oci/oci/internal/launch"
+	"github.com/cri-oci/cri-oci/oci/internal/rootfs"
+	"github.com/cri-oci/cri-oci/oci/internal/seccomp"
+	"github.com/cri-oci/cri-oci/oci/internal/stub"
+)
+
+// Options configure a [Runtime].
+type Options struct {
+	Root    string // holds one folder for each container; made at the first Create
+	Systemd bool   // use the systemd cgroup driver for new containers
+	// Parent is the process whose children containers become. Nil means this process.
+	// Setting it also says that the Runtime is long-lived, so it prepares what later containers share.
+	Parent Parent
+	Warn   func(error) // receives what the specification calls warnings; may be nil
+}
+
+// Parent is a process that outlives this one and reaps containers.
+type Parent interface {
+	// Spawn executes program as its child, with /dev/null as standard streams, socket as
+	// descriptor 3, a session of its own, and SIGKILL as the parent-death signal.
+	Spawn(ctx context.Context, program, socket *os.File) error
+}
+
+// Runtime creates and finds containers. It is safe for concurrent use, and so are they.
+type Runtime struct {
+	root      string
+	driver    cgroup.Driver
+	cgroups   *cgroup.Host
+	longLived bool
+	warn      func(error)
+	nursery   stub.Nursery
+
+	mu       sync.Mutex // guards the fields below
+	template *os.File
+	filters  map[weak.Pointer[specs.LinuxSeccomp]]*seccomp.Filter
+}
+
+// New returns a Runtime. It writes nothing and starts nothing.
+func New(o Options) (*Runtime, error) {
+	root, err := filepath.Abs(o.Root)
+	if err != nil {
+		return nil, err
+	}
+	cgroups, err := cgroup.Discover()
+	if err != nil {
+		return nil, err
+	}
+	r := &Runtime{root: root, driver: cgroup.Cgroupfs, cgroups: cgroups, warn: o.Warn}
+	r.filters = map[weak.Pointer[specs.LinuxSeccomp]]*seccomp.Filter{}
+	if o.Systemd {
+		r.driver = cgroup.Systemd
+	}
+	if o.Parent != nil {
+		r.longLived, r.nursery.Spawn = true, o.Parent.Spawn
+	}
+	if r.warn == nil {
+		r.warn = func(error) {}
+	}
+	return r, nil
+}
+
+// Close ends the idle stub. Containers run on.
+func (r *Runtime) Close() error {
+	r.nursery.Close()
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if template := r.template; template != nil {
+		r.template = nil
+		return template.Close()
+	}
+	return nil
+}
+
+// List returns the IDs of all containers, in order.
+func (r *Runtime) List() ([]string, error) {
+	entries, err := os.ReadDir(r.root)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, nil
+	}
+	var ids []string
+	for _, entry := range entries {
+		if entry.IsDir() && checkID(entry.Name()) == nil {
+			ids = append(ids, entry.Name())
+		}
+	}
+	return ids, err
+}
+
+// maxIDLength leaves room for a prefix and a suffix in the name of a cgroup or a systemd unit.
+const maxIDLength = 200
+
+func checkID(id string) error {
+	const alphabet = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_+-."
+	if id == "" || id == "." || id == ".." || len(id) > maxIDLength || strings.Trim(id, alphabet) != "" {
+		return errkind.Invalid.Errorf("invalid container ID %q: use 1 to %d letters, digits and _+-.", id, maxIDLength)
+	}
+	return nil
+}
+
+// emptyMounts returns the mount namespace that holds nothing of the host.
+func (r *Runtime) emptyMounts() (_ *os.File, err error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.template == nil {
+		r.template, err = rootfs.NewTemplate()
+	}
+	return r.template, err
+}
+
+// filter compiles a profile, once for as long as anybody holds that very profile.
+func (r *Runtime) filter(profile *specs.LinuxSeccomp) (*seccomp.Filter, error) {
+	if profile == nil {
+		return nil, nil
+	}
+	key := weak.Make(profile)
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if filter := r.filters[key]; filter != nil {
+		return filter, nil
+	}
+	filter, err := seccomp.Compile(profile)
+	if err == nil {
+		err = launch.CheckFilter(filter)
+	}
+	if err != nil {
+		return nil, err
+	}
+	r.filters[key] = filter
+	runtime.AddCleanup(profile, r.forgetFilter, key)
+	return filter, nil
+}
+
+func (r *Runtime) forgetFilter(key weak.Pointer[specs.LinuxSeccomp]) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	delete(r.filters, key)
+}
+
+// HostCapabilities returns the names ("CAP_CHOWN") of the capabilities that this process can grant.
+func HostCapabilities() []string { return launch.HostCapabilities() }
+
+// KnownCapabilities returns the name of every capability, indexed by its number.
+func KnownCapabilities() []string { return append([]string(nil), launch.CapabilityNames...) }
