@@ -162,8 +162,8 @@ func subnetsOf(bridge netlink.Link) ([]netip.Prefix, error) {
 	return subnets, err
 }
 
-// sysctl sets a value under /proc/sys/net in the calling thread's network namespace. It writes
-// only a change, because a nested node may have that folder read-only and already right.
+// sysctl sets a value under /proc/sys/net. It writes only a change, because a nested node may
+// have that folder read-only and already right.
 func sysctl(name, value string) error {
 	path := "/proc/sys/net/" + name
 	if now, err := os.ReadFile(path); err != nil || strings.TrimSpace(string(now)) == value {

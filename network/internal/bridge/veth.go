@@ -6,6 +6,7 @@ import (
 	"math"
 	"net/netip"
 	"os"
+	"slices"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
@@ -67,7 +68,7 @@ func (d device) plug(pod *tenant, e *Endpoint, name string) error {
 
 func (d device) configureHostEnd(host *netlink.Handle, veth netlink.Link, s slot, rate uint64) error {
 	// A port needs no IPv6 of its own, and each would lengthen the host's lists of link routes.
-	_ = sysctl("ipv6/conf/"+veth.Attrs().Name+"/disable_ipv6", "1")
+	tuneIPv6(veth.Attrs().Name, "disable_ipv6", "1")
 	// A pod that calls its own host port, or a Service of its own, is sent back the way it came.
 	if err := host.LinkSetHairpin(veth, true); err != nil {
 		return err
@@ -115,17 +116,21 @@ func (d device) configurePodEnd(name string, s slot, rate uint64) error {
 	return err
 }
 
-// quietIPv6 keeps a new pod from multicasting to all the others. It only saves work, so it may fail.
+// quietIPv6 keeps a new pod from multicasting to all the others, and from taking one for a router.
 func (d device) quietIPv6(name string) {
-	for _, subnet := range d.subnets {
-		if subnet.Addr().Is6() {
-			for _, setting := range []string{"disable_ipv6", "accept_dad", "accept_ra"} {
-				_ = sysctl("ipv6/conf/"+name+"/"+setting, "0")
-			}
-			return
-		}
+	if !slices.ContainsFunc(d.subnets, func(subnet netip.Prefix) bool { return subnet.Addr().Is6() }) {
+		tuneIPv6(name, "disable_ipv6", "1")
+		return
 	}
-	_ = sysctl("ipv6/conf/"+name+"/disable_ipv6", "1")
+	tuneIPv6(name, "accept_ra", "0")
+	tuneIPv6(name, "accept_dad", "0")
+}
+
+// tuneIPv6 sets an option of a link. A pod works without, as it must where IPv6 is absent or
+// /proc/sys is read-only. Unlike [sysctl] it does not read first: every lookup under /proc/sys/net
+// passes over the entries of all other namespaces.
+func tuneIPv6(link, option, value string) {
+	_ = os.WriteFile("/proc/sys/net/ipv6/conf/"+link+"/"+option, []byte(value), 0)
 }
 
 // neighbour returns a permanent entry. Learnt ones need a broadcast, and count against a limit
