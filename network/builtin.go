@@ -32,3 +32,6 @@ func (n *Network) subnets() []netip.Prefix {
 	}
 	return []netip.Prefix{netip.MustParsePrefix(DefaultSubnet)}
 }
+
+// CheckSubnets returns an error unless the built-in network can have these subnets.
+func CheckSubnets(subnets []netip.Prefix) error { return bridge.CheckSubnets(subnets) }

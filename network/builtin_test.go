@@ -275,6 +275,22 @@ func TestTheBridgeTakesNothingThatIsTheHosts(t *testing.T) {
 	wantError(t, open(t, Options{Mode: Builtin, Bridge: "uplink"}).Status(t.Context()), errkind.Unavailable, "belongs to something else")
 }
 
+func TestASecondDaemonLeavesTheFirstsPodsAlone(t *testing.T) {
+	options := builtinOptions(t)
+	first := open(t, options)
+	pod := attach(t, first, "web", tcp(8080))
+	options.Dir = t.TempDir()
+	second := open(t, options)
+	wantError(t, collect(second), errkind.Unavailable, "pods of another daemon")
+	wantAnswer(t, host, "127.0.0.1:8080", "web saw 10.87.0.1")
+
+	must(t, first.Detach(t.Context(), pod.attachment))
+	must(t, collect(second))
+	pod = attach(t, second, "next")
+	wantError(t, collect(first), errkind.Unavailable, options.Dir)
+	must(t, second.Detach(t.Context(), pod.attachment))
+}
+
 func TestBandwidthAndMTUReachBothEnds(t *testing.T) {
 	neighbourHost(t)
 	shell(t, host, "ip link set uplink mtu 1400; ip route add default via 192.0.2.2")

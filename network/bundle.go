@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"net"
 	"net/netip"
 	"os"
 	"path/filepath"
@@ -16,6 +17,7 @@ import (
 
 	"github.com/cri-oci/cri-oci/internal/atomicfile"
 	"github.com/cri-oci/cri-oci/internal/errkind"
+	"github.com/cri-oci/cri-oci/internal/nsthread"
 )
 
 // A container that is run from a plain bundle has no daemon to keep its Attachment, so it is
@@ -47,6 +49,9 @@ func (n *Network) AttachBundle(ctx context.Context, id, netns string, ports []Po
 	if err := n.detachBundle(ctx, base); err != nil {
 		return nil, fmt.Errorf("release the network of an earlier container %s: %w", id, err)
 	}
+	if err := checkVacant(netns); err != nil {
+		return nil, err
+	}
 	addresses, err := n.attachBundle(ctx, base, netns, attachment)
 	if err != nil {
 		return nil, errors.Join(err, n.detachBundle(context.WithoutCancel(ctx), base))
@@ -62,6 +67,29 @@ func (n *Network) DetachBundle(ctx context.Context, id string) error {
 	}
 	defer unlock()
 	return n.detachBundle(ctx, base)
+}
+
+// checkVacant refuses a namespace in which ADD would fail, and the DEL that follows would then
+// delete an interface that is somebody else's.
+func checkVacant(netns string) error {
+	ns, err := os.Open(netns)
+	if err != nil {
+		return err
+	}
+	defer ns.Close()
+	theirs, _ := ns.Stat()
+	if own, _ := os.Stat("/proc/self/ns/net"); os.SameFile(own, theirs) {
+		return errkind.Invalid.Errorf("the container is on the host's network: give it a network namespace of its own")
+	}
+	return nsthread.Do(func() error {
+		if err := unix.Setns(int(ns.Fd()), unix.CLONE_NEWNET); err != nil {
+			return fmt.Errorf("enter network namespace %s: %w", netns, err)
+		}
+		if _, err := net.InterfaceByName(Interface); err == nil {
+			return errkind.Exists.Errorf("the container's network namespace already has an %s", Interface)
+		}
+		return nil
+	})
 }
 
 func (n *Network) attachBundle(ctx context.Context, base, netns string, attachment *Attachment) ([]netip.Addr, error) {

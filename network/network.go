@@ -72,7 +72,7 @@ func Open(options Options) (*Network, error) {
 	if options.Mode != CNI && options.Mode != Builtin {
 		return nil, errkind.Invalid.Errorf("network mode %q is neither %q nor %q", options.Mode, CNI, Builtin)
 	}
-	if err := bridge.CheckSubnets(options.Subnets); err != nil {
+	if err := CheckSubnets(options.Subnets); err != nil {
 		return nil, err
 	}
 	n := &Network{
@@ -82,6 +82,7 @@ func Open(options Options) (*Network, error) {
 	}
 	n.bridge = bridge.New(bridge.Options{
 		Name:       options.Bridge,
+		Owner:      options.Dir,
 		Interface:  Interface,
 		MTU:        options.MTU,
 		Masquerade: options.Masquerade,
@@ -183,7 +184,7 @@ func (n *Network) SetPodCIDRs(list string) error {
 		return err
 	}
 	if n.options.Mode == Builtin && len(n.options.Subnets) == 0 {
-		if err := bridge.CheckSubnets(cidrs); err != nil {
+		if err := CheckSubnets(cidrs); err != nil {
 			return err
 		}
 	}

@@ -26,6 +26,7 @@ import (
 // Options configure a [Bridge].
 type Options struct {
 	Name       string // of the bridge and of the nftables table
+	Owner      string // tells this daemon from another that is given the same Name
 	Interface  string // the name of a pod's end of its veth pair
 	MTU        int    // 0 for that of the default route
 	Masquerade bool
@@ -178,8 +179,8 @@ func (b *Bridge) ensure() error {
 	if err := b.load(); err != nil {
 		return errkind.Unavailable.Mark(err)
 	}
-	if subnets := b.options.Subnets(); !slices.Equal(subnets, b.device.subnets) || !b.device.isUp() {
-		bridge, err := setUp(b.options.Name, b.options.MTU, subnets)
+	if subnets := b.options.Subnets(); !slices.Equal(subnets, b.device.subnets) || !b.device.isIntact() {
+		bridge, err := setUp(b.options, subnets)
 		if err != nil {
 			return errkind.Unavailable.Errorf("set up bridge %s: %w", b.options.Name, err)
 		}

@@ -20,16 +20,19 @@ const fallbackMTU = 1500
 type device struct {
 	index   int
 	mtu     int
+	alias   string
 	subnets []netip.Prefix
 }
 
-func (d device) isUp() bool {
+func (d device) isIntact() bool {
 	link, err := netlink.LinkByIndex(d.index)
-	return err == nil && link.Attrs().Flags&net.FlagUp != 0
+	return err == nil && link.Attrs().Flags&net.FlagUp != 0 && link.Attrs().Alias == d.alias
 }
 
 // setUp makes the bridge, or completes the one that is there.
-func setUp(name string, mtu int, subnets []netip.Prefix) (device, error) {
+func setUp(options Options, subnets []netip.Prefix) (device, error) {
+	// The kernel keeps 255 bytes of an alias.
+	name, mtu, alias := options.Name, options.MTU, options.Owner[max(0, len(options.Owner)-255):]
 	if err := CheckSubnets(subnets); err != nil {
 		return device{}, err
 	}
@@ -43,7 +46,7 @@ func setUp(name string, mtu int, subnets []netip.Prefix) (device, error) {
 	if mtu == 0 {
 		mtu = defaultRouteMTU(routes)
 	}
-	link, err := makeBridge(name, mtu)
+	link, err := makeBridge(name, mtu, alias)
 	if err != nil {
 		return device{}, err
 	}
@@ -52,10 +55,10 @@ func setUp(name string, mtu int, subnets []netip.Prefix) (device, error) {
 			return device{}, fmt.Errorf("subnet %s: %w", subnet, err)
 		}
 	}
-	return device{index: link.Attrs().Index, mtu: mtu, subnets: subnets}, netlink.LinkSetUp(link)
+	return device{index: link.Attrs().Index, mtu: mtu, alias: alias, subnets: subnets}, netlink.LinkSetUp(link)
 }
 
-func makeBridge(name string, mtu int) (netlink.Link, error) {
+func makeBridge(name string, mtu int, alias string) (netlink.Link, error) {
 	attrs := netlink.NewLinkAttrs()
 	// Without an address of its own a bridge borrows a port's, and changes it as pods come and go.
 	attrs.Name, attrs.MTU, attrs.HardwareAddr = name, mtu, gatewaySlot.mac(podMACPrefix)
@@ -70,7 +73,25 @@ func makeBridge(name string, mtu int) (netlink.Link, error) {
 	if link.Type() != "bridge" || !bytes.Equal(link.Attrs().HardwareAddr, attrs.HardwareAddr) {
 		return nil, errors.New("a link of that name exists and belongs to something else")
 	}
+	if err := claim(link, alias); err != nil {
+		return nil, err
+	}
 	return link, netlink.LinkSetMTU(link, mtu)
+}
+
+// claim takes over another daemon's bridge only if that is empty: each would collect the
+// other's pods as strays.
+func claim(bridge netlink.Link, alias string) error {
+	if owner := bridge.Attrs().Alias; owner != "" && owner != alias {
+		theirs := newTenants()
+		if _, err := survey(bridge.Attrs().Name, theirs); err != nil {
+			return err
+		}
+		if len(theirs.byLink) > 0 {
+			return fmt.Errorf("it has pods of another daemon, whose records are in %s: configure another bridge and subnet", owner)
+		}
+	}
+	return netlink.LinkSetAlias(bridge, alias)
 }
 
 // route makes the host the gateway of subnet.
