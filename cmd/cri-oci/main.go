@@ -25,6 +25,7 @@ with no daemon, and take runc's flags.`,
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
+	root.AddCommand(newServeCommand(), newConfigCommand(), newDoctorCommand(), newCNIHookCommand())
 	root.AddCommand(newVersionCommand())
 	root.AddCommand(newKeeperCommand())
 	root.AddCommand(newImageCommand())
