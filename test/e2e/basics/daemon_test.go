@@ -130,7 +130,7 @@ func TestSecondDaemonIsRefusedAndHarmsNothing(t *testing.T) {
 
 func TestBadStartIsRefusedWithItsCause(t *testing.T) {
 	for cause, o := range map[string]daemon.Options{
-		"netwrok":      {Config: "\n[netwrok]\n"},
+		"nettwork":     {Config: "\n[nettwork]\n"},
 		"config.toml":  {Config: "this is not TOML"},
 		"token-ring":   {Args: []string{"--network", "token-ring"}},
 		"/absent.toml": {Args: []string{"--config", "/absent.toml"}},
