@@ -134,7 +134,7 @@ func Default() *Config {
 			CDISpecDirs:       []string{"/etc/cdi", "/var/run/cdi"},
 			UnprivilegedPorts: true,
 			UnprivilegedICMP:  true,
-			Handlers:          map[string]Handler{builtinHandler: {}},
+			Handlers:          map[string]Handler{builtinHandler: {Ulimits: map[string]Ulimit{}}},
 		},
 		Image: Image{
 			HostsDirs:    []string{"/etc/cri-oci/certs.d", "/etc/containerd/certs.d"},

@@ -123,7 +123,9 @@ func TestAMistakeIsNamedWithItsLine(t *testing.T) {
 		"runtime.handlers.a.ulimits.as = '2:1'": `is "2:1", whose soft limit is above its hard limit`,
 		"\n\ndata_dir = /x":                     "config.toml:3: ",
 		"verbosity = 1\nverbosity = 2":          "config.toml:2: ",
-		"\ndata_dir = '/caf\xe9'":               "config.toml:2: invalid UTF-8",
+		"\ndata_dir = '/caf\xe9'":               "config.toml:2: the text is not UTF-8",
+		"verbosity =\u00a01":                    `1: column 12 has '\u00a0' (U+00A0)`,
+		"data_dir = “/x”":                       "1: column 12 has '“'",
 
 		"listen = '/" + strings.Repeat("x", 107) + "'": "1: listen has 108 bytes",
 	} {

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"bytes"
 	"encoding"
 	"errors"
 	"fmt"
@@ -9,6 +10,7 @@ import (
 	"reflect"
 	"slices"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/pelletier/go-toml/v2"
 	"github.com/pelletier/go-toml/v2/unstable"
@@ -123,6 +125,21 @@ func describe(value any) string {
 		return "a table"
 	}
 	return fmt.Sprint(value)
+}
+
+// explain words a syntax error. The library would show one byte of a no-break space or a curly
+// quote, which come with text that is copied from a web page and look right in an editor.
+func explain(syntax *toml.DecodeError, text []byte) (line int, cause string) {
+	line, column := syntax.Position()
+	if lines := bytes.Split(text, []byte("\n")); line >= 1 && line <= len(lines) && column >= 1 && column <= len(lines[line-1]) {
+		switch r, _ := utf8.DecodeRune(lines[line-1][column-1:]); {
+		case r == utf8.RuneError:
+			return line, "the text is not UTF-8: save it as that"
+		case r >= utf8.RuneSelf:
+			return line, fmt.Sprintf("column %d has %q (%U), where only plain spaces, quotes and letters may stand", column, r, r)
+		}
+	}
+	return line, strings.TrimPrefix(syntax.Error(), "toml: ")
 }
 
 // lineOf returns the line on which the document first mentions key, or else the nearest table

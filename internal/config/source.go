@@ -116,8 +116,8 @@ func Parse(name string, text []byte) (*Config, error) {
 		}
 	}
 	if syntax, ok := errors.AsType[*toml.DecodeError](err); ok {
-		line, _ := syntax.Position()
-		return nil, errkind.Invalid.Errorf("%s:%d: %s", name, line, strings.TrimPrefix(syntax.Error(), "toml: "))
+		line, cause := explain(syntax, text)
+		return nil, errkind.Invalid.Errorf("%s:%d: %s", name, line, cause)
 	}
 	if err != nil {
 		return nil, errkind.Invalid.Errorf("%s: %w", name, err)
