@@ -56,7 +56,7 @@ func number(text string) uint64 {
 }
 
 func nanoseconds(n uint64) time.Duration  { return time.Duration(min(n, 1<<63-1)) }
-func microseconds(n uint64) time.Duration { return nanoseconds(n) * time.Microsecond }
+func microseconds(n uint64) time.Duration { return nanoseconds(n * 1000) }
 
 // pairs yields the lines of a file of "key number" lines.
 func pairs(text string) iter.Seq2[string, string] {

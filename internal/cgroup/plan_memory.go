@@ -22,7 +22,7 @@ func (p *plan) memory(m *specs.LinuxMemory) {
 		p.set("memory.reservation", reservationFile, p.limit("memory.reservation", reservation, none))
 	}
 	p.swap(m)
-	if kernel, ok := given(m.Kernel); ok && kernel != -1 {
+	if kernel, ok := given(m.Kernel); ok && kernel != -1 { //nolint:staticcheck // deprecated, but bundles still set it
 		p.refuse(errkind.Unsupported, "memory.kernel", "is no longer enforced by Linux; memory.limit covers kernel memory")
 	}
 	if m.UseHierarchy != nil && !*m.UseHierarchy {
