@@ -7,6 +7,8 @@ import (
 	"os"
 
 	"github.com/spf13/cobra"
+
+	"github.com/cri-oci/cri-oci/internal/version"
 )
 
 // exitCode ends the program with that code and no message, as when it passes on a container's.
@@ -14,7 +16,13 @@ type exitCode int
 
 func (c exitCode) Error() string { return fmt.Sprintf("exit status %d", int(c)) }
 
-func newRootCommand() *cobra.Command {
+// failure is an error that ends the program with another code than 1.
+type failure struct {
+	error
+	code int
+}
+
+func newRootCommand(g *globals) *cobra.Command {
 	root := &cobra.Command{
 		Use:   "cri-oci",
 		Short: "A Kubernetes container runtime in one static binary",
@@ -22,9 +30,12 @@ func newRootCommand() *cobra.Command {
 
 "cri-oci serve" answers a kubelet or crictl. The container commands run OCI bundles
 with no daemon, and take runc's flags.`,
+		Version:       version.Number,
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
+	root.SetVersionTemplate(versionText())
+	addContainerCommands(root, g)
 	root.AddCommand(newServeCommand(), newConfigCommand(), newDoctorCommand(), newCNIHookCommand())
 	root.AddCommand(newVersionCommand())
 	root.AddCommand(newKeeperCommand())
@@ -33,12 +44,14 @@ with no daemon, and take runc's flags.`,
 }
 
 func main() {
-	err := newRootCommand().Execute()
-	if code, ok := errors.AsType[exitCode](err); ok {
+	var g globals
+	err := newRootCommand(&g).Execute()
+	if code, ok := errors.AsType[exitCode](err); ok || err == nil {
 		os.Exit(int(code))
 	}
-	if err != nil {
-		fmt.Fprintln(os.Stderr, "cri-oci:", err)
-		os.Exit(1)
+	g.log().Error(err)
+	if f, ok := errors.AsType[failure](err); ok {
+		os.Exit(f.code)
 	}
+	os.Exit(1)
 }

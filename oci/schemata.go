@@ -1,0 +1,27 @@
+package oci
+
+import (
+	"fmt"
+
+	"github.com/opencontainers/runtime-spec/specs-go"
+
+	"github.com/cri-oci/cri-oci/internal/errkind"
+	"github.com/cri-oci/cri-oci/oci/internal/rdt"
+)
+
+// UpdateSchemata changes the cache and memory bandwidth of the container's Intel RDT
+// group, for all containers that share it. An empty schema stays as it is.
+func (c *Container) UpdateSchemata(l3Cache, memoryBandwidth string) error {
+	spec, err := c.Spec()
+	if err != nil {
+		return err
+	}
+	if spec.Linux == nil || spec.Linux.IntelRdt == nil {
+		return errkind.Invalid.Errorf("update container %s: it was created without linux.intelRdt", c.ID())
+	}
+	change := specs.LinuxIntelRdt{ClosID: spec.Linux.IntelRdt.ClosID, L3CacheSchema: l3Cache, MemBwSchema: memoryBandwidth}
+	if err := rdt.Update(c.ID(), &change); err != nil {
+		return fmt.Errorf("update container %s: %w", c.ID(), err)
+	}
+	return nil
+}
