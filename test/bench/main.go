@@ -25,6 +25,7 @@ var scenarios = []scenario{
 	{name: "start", run: startAndRemove},
 	{name: "network", run: startWithNetwork},
 	{name: "exec", run: execSync},
+	{name: "run", run: runTrue},
 	{name: "memory", run: memory},
 	{name: "node", run: fullNode},
 	{name: "logs", run: logs},

@@ -34,7 +34,23 @@ import (
 func TestMain(m *testing.M) { testnode.Main(m) }
 
 // patience bounds one command.
-const patience = 3 * time.Minute
+func patience() time.Duration {
+	if testnode.InVM() {
+		return 4 * time.Minute
+	}
+	return time.Minute
+}
+
+// newCommand returns a command that does not outlive the test.
+func newCommand(t *testing.T, args ...string) *exec.Cmd {
+	ctx, cancel := context.WithTimeout(context.Background(), patience())
+	cmd := exec.CommandContext(ctx, args[0], args[1:]...)
+	t.Cleanup(func() {
+		cancel()
+		_ = cmd.Wait() // Mostly it has been waited for.
+	})
+	return cmd
+}
 
 // A bundle is a busybox root file system with the configuration of `cri-oci spec`,
 // and the one container that is made from it. Each command that creates the
@@ -63,7 +79,9 @@ func newBundle(t *testing.T, script string) *bundle {
 	b.before = get(leak.Take(nil))(t)
 	t.Cleanup(func() {
 		b.ok("delete", "--force", b.id)
-		b.wantNothingLeft()
+		if !t.Failed() {
+			b.wantNothingLeft()
+		}
 	})
 	return b
 }
@@ -162,13 +180,11 @@ func (b *bundle) userNamespace() {
 
 // command returns the runtime with its global flags, in the bundle's folder.
 func (b *bundle) command(args ...string) *exec.Cmd {
-	ctx, cancel := context.WithTimeout(context.Background(), patience)
-	b.t.Cleanup(cancel)
-	global := []string{"--root", b.root}
+	global := []string{get(tools.Binary())(b.t), "--root", b.root}
 	if kubelet.CgroupDriver() == "systemd" {
 		global = append(global, "--systemd-cgroup")
 	}
-	cmd := exec.CommandContext(ctx, get(tools.Binary())(b.t), append(global, args...)...)
+	cmd := newCommand(b.t, append(global, args...)...)
 	cmd.Dir = b.dir
 	return cmd
 }

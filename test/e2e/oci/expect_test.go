@@ -120,7 +120,7 @@ func newReceiver(t *testing.T) receiver {
 // receive returns the next connection's message, and its descriptor in non-blocking mode.
 func (r receiver) receive(t *testing.T) ([]byte, *os.File) {
 	t.Helper()
-	must(t, r.listener.SetDeadline(time.Now().Add(patience)))
+	must(t, r.listener.SetDeadline(time.Now().Add(patience())))
 	conn := get(r.listener.AcceptUnix())(t)
 	defer conn.Close()
 	message, control := make([]byte, 64<<10), make([]byte, unix.CmsgSpace(4))
@@ -140,7 +140,7 @@ func (r receiver) receive(t *testing.T) ([]byte, *os.File) {
 // readUntil reads from a pipe or a terminal until text has come, and returns all that has.
 func readUntil(t *testing.T, from *os.File, text string) string {
 	t.Helper()
-	must(t, from.SetReadDeadline(time.Now().Add(patience)))
+	must(t, from.SetReadDeadline(time.Now().Add(patience())))
 	var got []byte
 	for one := make([]byte, 1); !bytes.HasSuffix(got, []byte(text)); got = append(got, one[0]) {
 		if _, err := from.Read(one); err != nil {
