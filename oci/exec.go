@@ -157,7 +157,7 @@ func inherit(p specs.Process, first *specs.Process) *specs.Process {
 // fork starts a stub in a new nested cgroup, which it joins with the steps that are added to b.
 func (e *Exec) fork(ctx context.Context, b *stub.Batch) (err error) {
 	c := e.container
-	if e.cgroup, err = c.cgroup.Child("exec-" + rand.Text()); err != nil {
+	if e.cgroup, err = c.cgroup.Child(execGroupPrefix + rand.Text()); err != nil {
 		return err
 	}
 	if e.stub, err = c.runtime.forkIn(ctx, e.cgroup, 0, b); err != nil {

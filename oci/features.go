@@ -4,6 +4,7 @@ import (
 	"github.com/opencontainers/runtime-spec/specs-go"
 	"github.com/opencontainers/runtime-spec/specs-go/features"
 
+	"github.com/cri-oci/cri-oci/oci/internal/launch"
 	"github.com/cri-oci/cri-oci/oci/internal/rootfs"
 	"github.com/cri-oci/cri-oci/oci/internal/seccomp"
 )
@@ -15,7 +16,7 @@ func Features() *features.Features {
 	return &features.Features{
 		OCIVersionMin: "1.0.0",
 		OCIVersionMax: specs.Version,
-		Hooks:         []string{"prestart", "createRuntime", "createContainer", "startContainer", "poststart", "poststop"},
+		Hooks:         words(hookKinds...),
 		MountOptions:  rootfs.OptionNames(),
 		Linux: &features.Linux{
 			Namespaces: words(specs.CgroupNamespace, specs.IPCNamespace, specs.MountNamespace, specs.NetworkNamespace,
@@ -30,14 +31,10 @@ func Features() *features.Features {
 				KnownFlags:     words(seccomp.KnownFlags()...),
 				SupportedFlags: words(seccomp.SupportedFlags()...),
 			},
-			Apparmor: &features.Apparmor{Enabled: yes},
-			Selinux:  &features.Selinux{Enabled: yes},
-			IntelRdt: &features.IntelRdt{Enabled: yes, Schemata: yes, Monitoring: yes},
-			MemoryPolicy: &features.MemoryPolicy{
-				Modes: words(specs.MpolBind, specs.MpolDefault, specs.MpolInterleave, specs.MpolLocal,
-					specs.MpolPreferred, specs.MpolPreferredMany, specs.MpolWeightedInterleave),
-				Flags: words(specs.MpolFNumaBalancing, specs.MpolFRelativeNodes, specs.MpolFStaticNodes),
-			},
+			Apparmor:        &features.Apparmor{Enabled: yes},
+			Selinux:         &features.Selinux{Enabled: yes},
+			IntelRdt:        &features.IntelRdt{Enabled: yes, Schemata: yes, Monitoring: yes},
+			MemoryPolicy:    &features.MemoryPolicy{Modes: words(launch.MemoryPolicyModes...), Flags: words(launch.MemoryPolicyFlags...)},
 			MountExtensions: &features.MountExtensions{IDMap: &features.IDMap{Enabled: yes}},
 			NetDevices:      &features.NetDevices{Enabled: yes},
 		},

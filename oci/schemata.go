@@ -1,8 +1,6 @@
 package oci
 
 import (
-	"fmt"
-
 	"github.com/opencontainers/runtime-spec/specs-go"
 
 	"github.com/cri-oci/cri-oci/internal/errkind"
@@ -17,11 +15,8 @@ func (c *Container) UpdateSchemata(l3Cache, memoryBandwidth string) error {
 		return err
 	}
 	if spec.Linux == nil || spec.Linux.IntelRdt == nil {
-		return errkind.Invalid.Errorf("update container %s: it was created without linux.intelRdt", c.ID())
+		return errkind.Invalid.Errorf("the container was created without linux.intelRdt")
 	}
 	change := specs.LinuxIntelRdt{ClosID: spec.Linux.IntelRdt.ClosID, L3CacheSchema: l3Cache, MemBwSchema: memoryBandwidth}
-	if err := rdt.Update(c.ID(), &change); err != nil {
-		return fmt.Errorf("update container %s: %w", c.ID(), err)
-	}
-	return nil
+	return rdt.Update(c.id, &change)
 }

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -21,7 +20,7 @@ func newCreateCommand(g *globals) *cobra.Command {
 		Args:  idAnd(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			return g.withRuntime(func(runtime *oci.Runtime) error {
-				return o.create(cmd.Context(), runtime, args, nil)
+				return about("create", args[0], o.create(cmd.Context(), runtime, args, nil))
 			})
 		},
 	}
@@ -50,12 +49,12 @@ func (o *createOptions) create(ctx context.Context, runtime *oci.Runtime, args [
 ) error {
 	bundle, listeners, err := o.loadBundle(args[1:])
 	if err != nil {
-		return fmt.Errorf("create container %s: %w", args[0], err)
+		return err
 	}
 	terminal := bundle.Spec.Process != nil && bundle.Spec.Process.Terminal
 	l, ctx, err := launch.Prepare(ctx, o.launch, terminal, listeners)
 	if err != nil {
-		return fmt.Errorf("create container %s: %w", args[0], err)
+		return err
 	}
 	defer l.Close()
 
@@ -64,9 +63,7 @@ func (o *createOptions) create(ctx context.Context, runtime *oci.Runtime, args [
 	if err != nil {
 		return err
 	}
-	if err = l.Announce(c.Process(), c.TakeTerminal()); err != nil {
-		err = fmt.Errorf("create container %s: %w", args[0], err)
-	} else if then != nil {
+	if err = l.Announce(c.Process(), c.TakeTerminal()); err == nil && then != nil {
 		err = then(ctx, c, l)
 	}
 	if _, ran := errors.AsType[exitCode](err); err == nil || ran {

@@ -23,13 +23,16 @@ func newDeleteCommand(g *globals) *cobra.Command {
 				if force && errors.Is(err, errkind.NotFound) {
 					return nil
 				}
-				if err == nil && !force {
-					err = checkNotRunning(c)
-				}
 				if err != nil {
 					return err
 				}
-				return c.Delete(cmd.Context())
+				if !force {
+					err = checkNotRunning(c)
+				}
+				if err == nil {
+					err = c.Delete(cmd.Context())
+				}
+				return about("delete", c.ID(), err)
 			})
 		},
 	}
@@ -42,7 +45,7 @@ func newDeleteCommand(g *globals) *cobra.Command {
 func checkNotRunning(c *oci.Container) error {
 	state, err := c.State()
 	if err == nil && state.Status != specs.StateStopped && state.Status != specs.StateCreated {
-		err = fmt.Errorf("delete container %s: it is %s, not stopped; --force kills it", c.ID(), state.Status)
+		err = fmt.Errorf("it is %s, not stopped; --force kills it", state.Status)
 	}
 	return err
 }

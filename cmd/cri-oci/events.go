@@ -22,12 +22,12 @@ func newEventsCommand(g *globals) *cobra.Command {
 		Use:   "events [flags] ID",
 		Short: "Print a container's statistics and OOM kills as lines of JSON, until it ends",
 		Args:  idAnd(0),
-		RunE: g.onContainer(func(ctx context.Context, c *oci.Container, _ []string) error {
+		RunE: g.onContainer("watch", func(ctx context.Context, c *oci.Container, _ []string) error {
 			switch {
 			case interval <= 0:
 				return fmt.Errorf("--interval is %s, and must be above 0", interval)
 			case !c.Process().Alive():
-				return fmt.Errorf("watch container %s: container not running", c.ID())
+				return errors.New("container not running")
 			case once:
 				return printStats(c)
 			}
@@ -42,7 +42,7 @@ func newEventsCommand(g *globals) *cobra.Command {
 func printEvents(ctx context.Context, c *oci.Container, interval time.Duration) error {
 	kills, err := c.Cgroup().WatchOOM(ctx)
 	if err != nil {
-		return fmt.Errorf("watch container %s: %w", c.ID(), err)
+		return err
 	}
 	for ticks := time.Tick(interval); err == nil; {
 		select {
@@ -63,7 +63,7 @@ func printEvents(ctx context.Context, c *oci.Container, interval time.Duration) 
 func printStats(c *oci.Container) error {
 	stats, err := c.Cgroup().Stats()
 	if err != nil {
-		return fmt.Errorf("measure container %s: %w", c.ID(), err)
+		return err
 	}
 	return json.NewEncoder(os.Stdout).Encode(report.Event{Type: "stats", ID: c.ID(), Data: report.From(stats)})
 }

@@ -20,6 +20,8 @@ const (
 	execTimedOut = 124
 )
 
+var errTimedOut = errors.New("the process was killed")
+
 type execOptions struct {
 	process specflags.Process
 	launch  launch.Options
@@ -33,12 +35,14 @@ func newExecCommand(g *globals) *cobra.Command {
 		Short: "Run a further process in a container",
 		Args:  idAnd(anyNumber),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			err := g.onContainer(o.exec)(cmd, args)
-			switch err.(type) { //nolint:errorlint // Only the outermost error sets the code.
-			case nil, exitCode, failure:
-				return err
+			switch err := g.onContainer("exec in", o.exec)(cmd, args); {
+			case err == nil:
+				return nil
+			case errors.Is(err, errTimedOut):
+				return failure{err, execTimedOut}
+			default:
+				return failure{err, execFailed}
 			}
-			return failure{err, execFailed}
 		},
 	}
 	flags := cmd.Flags()
@@ -54,11 +58,11 @@ func newExecCommand(g *globals) *cobra.Command {
 func (o *execOptions) exec(ctx context.Context, c *oci.Container, args []string) error {
 	process, err := o.describe(c, args)
 	if err != nil {
-		return fmt.Errorf("exec in container %s: %w", c.ID(), err)
+		return err
 	}
 	l, ctx, err := launch.Prepare(ctx, o.launch, process.Terminal, 0)
 	if err != nil {
-		return fmt.Errorf("exec in container %s: %w", c.ID(), err)
+		return err
 	}
 	defer l.Close()
 
@@ -96,7 +100,7 @@ func (o *execOptions) wait(ctx context.Context, e *oci.Exec, l *launch.Launch) e
 	status, err := l.Wait()
 	switch {
 	case expired():
-		return failure{errors.Join(fmt.Errorf("the process was killed after %s", o.timeout), <-killed), execTimedOut}
+		return errors.Join(fmt.Errorf("%w after %s", errTimedOut, o.timeout), <-killed)
 	case err != nil:
 		return err
 	}

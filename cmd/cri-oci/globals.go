@@ -68,16 +68,25 @@ func (g *globals) withRuntime(do func(*oci.Runtime) error) error {
 }
 
 // onContainer makes the body of a command whose first argument is a container's ID.
-func (g *globals) onContainer(do func(ctx context.Context, c *oci.Container, rest []string) error) func(*cobra.Command, []string) error {
+// An error starts with the verb, as in "pause container web: ".
+func (g *globals) onContainer(verb string, do func(ctx context.Context, c *oci.Container, rest []string) error) func(*cobra.Command, []string) error {
 	return func(cmd *cobra.Command, args []string) error {
 		return g.withRuntime(func(runtime *oci.Runtime) error {
 			c, err := runtime.Load(args[0])
 			if err != nil {
 				return err
 			}
-			return do(cmd.Context(), c, args[1:])
+			return about(verb, c.ID(), do(cmd.Context(), c, args[1:]))
 		})
 	}
+}
+
+// about gives err, if there is one, its subject.
+func about(verb, id string, err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("%s container %s: %w", verb, id, err)
 }
 
 // anyNumber is for idAnd.

@@ -2,9 +2,7 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"slices"
 	"strconv"
 	"strings"
 	"syscall"
@@ -12,54 +10,40 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
-	"github.com/cri-oci/cri-oci/cmd/cri-oci/internal/launch"
-	"github.com/cri-oci/cri-oci/internal/errkind"
 	"github.com/cri-oci/cri-oci/oci"
 )
 
 func newKillCommand(g *globals) *cobra.Command {
 	var all bool
-	var pid int
+	var pid, exec int
 	cmd := &cobra.Command{
 		Use:   "kill [flags] ID [SIGNAL]",
 		Short: "Send a signal, by default TERM, to a container's first process",
 		Args:  idAnd(1),
-		RunE: g.onContainer(func(_ context.Context, c *oci.Container, rest []string) error {
+		RunE: g.onContainer("signal", func(_ context.Context, c *oci.Container, rest []string) error {
 			signal, err := parseSignal(append(rest, "TERM")[0])
 			switch {
 			case err != nil:
 				return err
 			case all:
 				return c.SignalAll(signal)
-			case pid != 0:
-				process, err := member(c, pid)
-				if err != nil {
-					return err
-				}
-				return process.Signal(signal)
+			case exec != 0:
+				return c.SignalExec(exec, signal)
+			case pid == 0:
+				return c.Signal(signal)
 			}
-			if err := c.Signal(signal); !errors.Is(err, errkind.Conflict) {
+			process, err := c.FindProcess(pid)
+			if err != nil {
 				return err
 			}
-			// containerd and Docker know a container that has just ended by these words.
-			return fmt.Errorf("signal container %s: container not running", c.ID())
+			return process.Signal(signal)
 		}),
 	}
 	cmd.Flags().BoolVarP(&all, "all", "a", false, "signal every process of the container")
-	cmd.Flags().IntVar(&pid, "pid", 0, "signal this process of the container, by its ID on the host")
-	cmd.MarkFlagsMutuallyExclusive("all", "pid")
+	cmd.Flags().IntVar(&pid, "pid", 0, "signal the process that has this `ID` on the host")
+	cmd.Flags().IntVar(&exec, "exec", 0, "signal all that stems from the same exec as the process of this `ID`")
+	cmd.MarkFlagsMutuallyExclusive("all", "pid", "exec")
 	return cmd
-}
-
-// member returns the process pid if it belongs to c. It names the process
-// first, so that the ID cannot pass to another one after the check.
-func member(c *oci.Container, pid int) (oci.Process, error) {
-	process, missing := launch.Identify(pid)
-	pids, err := c.Cgroup().PIDs()
-	if err == nil && (missing != nil || !slices.Contains(pids, pid)) {
-		err = fmt.Errorf("container %s has no process %d", c.ID(), pid)
-	}
-	return process, err
 }
 
 // The real-time signals, as the C libraries number them.

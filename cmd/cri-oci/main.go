@@ -22,6 +22,8 @@ type failure struct {
 	code int
 }
 
+func (f failure) Unwrap() error { return f.error }
+
 func newRootCommand(g *globals) *cobra.Command {
 	root := &cobra.Command{
 		Use:   "cri-oci",

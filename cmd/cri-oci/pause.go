@@ -13,6 +13,6 @@ func newPauseCommand(g *globals) *cobra.Command {
 		Use:   "pause ID",
 		Short: "Freeze all processes of a container",
 		Args:  idAnd(0),
-		RunE:  g.onContainer(func(ctx context.Context, c *oci.Container, _ []string) error { return c.Pause(ctx) }),
+		RunE:  g.onContainer("pause", func(ctx context.Context, c *oci.Container, _ []string) error { return c.Pause(ctx) }),
 	}
 }

@@ -22,11 +22,11 @@ func newPsCommand(g *globals) *cobra.Command {
 		Use:   "ps [flags] ID [PS-OPTION...]",
 		Short: "List the processes of a container",
 		Args:  idAnd(anyNumber),
-		RunE: g.onContainer(func(ctx context.Context, c *oci.Container, options []string) error {
-			pids, err := c.Cgroup().PIDs()
+		RunE: g.onContainer("list the processes of", func(ctx context.Context, c *oci.Container, options []string) error {
+			pids, err := c.PIDs()
 			switch {
 			case err != nil:
-				return fmt.Errorf("list the processes of container %s: %w", c.ID(), err)
+				return err
 			case format.value == "json":
 				return json.NewEncoder(os.Stdout).Encode(pids)
 			case len(options) == 0:

@@ -13,6 +13,6 @@ func newResumeCommand(g *globals) *cobra.Command {
 		Use:   "resume ID",
 		Short: "Thaw a paused container",
 		Args:  idAnd(0),
-		RunE:  g.onContainer(func(ctx context.Context, c *oci.Container, _ []string) error { return c.Resume(ctx) }),
+		RunE:  g.onContainer("resume", func(ctx context.Context, c *oci.Container, _ []string) error { return c.Resume(ctx) }),
 	}
 }

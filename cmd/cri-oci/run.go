@@ -34,13 +34,14 @@ func newRunCommand(g *globals) *cobra.Command {
 		Short: "Create and start a container, wait for it, and delete it",
 		Args:  idAnd(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
+			o.executor.DieWithParent = !o.launch.Detach
 			if !noSubreaper && !o.launch.Detach {
 				if err := unix.Prctl(unix.PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0); err != nil {
 					return os.NewSyscallError("prctl", err)
 				}
 			}
 			return g.withRuntime(func(runtime *oci.Runtime) error {
-				return o.create(cmd.Context(), runtime, args, startAndWait)
+				return about("run", args[0], o.create(cmd.Context(), runtime, args, startAndWait))
 			})
 		},
 	}

@@ -13,6 +13,6 @@ func newStartCommand(g *globals) *cobra.Command {
 		Use:   "start ID",
 		Short: "Run the program of a created container",
 		Args:  idAnd(0),
-		RunE:  g.onContainer(func(ctx context.Context, c *oci.Container, _ []string) error { return c.Start(ctx) }),
+		RunE:  g.onContainer("start", func(ctx context.Context, c *oci.Container, _ []string) error { return c.Start(ctx) }),
 	}
 }

@@ -18,7 +18,7 @@ func newStateCommand(g *globals) *cobra.Command {
 		Use:   "state ID",
 		Short: "Print the state of a container as JSON",
 		Args:  idAnd(0),
-		RunE: g.onContainer(func(_ context.Context, c *oci.Container, _ []string) error {
+		RunE: g.onContainer("inspect", func(_ context.Context, c *oci.Container, _ []string) error {
 			state, err := describe(c)
 			if err != nil {
 				return err

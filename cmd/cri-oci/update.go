@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"fmt"
 
 	"github.com/spf13/cobra"
 
@@ -17,10 +16,10 @@ func newUpdateCommand(g *globals) *cobra.Command {
 		Use:   "update [flags] ID",
 		Short: "Change the limits of a container; those not named stay",
 		Args:  idAnd(0),
-		RunE: g.onContainer(func(ctx context.Context, c *oci.Container, _ []string) error {
+		RunE: g.onContainer("update", func(ctx context.Context, c *oci.Container, _ []string) error {
 			resources, err := flags.Build()
 			if err != nil {
-				return fmt.Errorf("update container %s: %w", c.ID(), err)
+				return err
 			}
 			if cache != "" || bandwidth != "" {
 				if err := c.UpdateSchemata(cache, bandwidth); err != nil {

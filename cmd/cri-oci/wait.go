@@ -16,16 +16,16 @@ func newWaitCommand(g *globals) *cobra.Command {
 		Use:   "wait [flags] ID",
 		Short: "Wait for a container's first process to end, and print its exit status",
 		Args:  idAnd(0),
-		RunE: g.onContainer(func(ctx context.Context, c *oci.Container, _ []string) (err error) {
+		RunE: g.onContainer("wait for", func(ctx context.Context, c *oci.Container, _ []string) (err error) {
 			process := c.Process()
 			if pid != 0 {
-				if process, err = member(c, pid); err != nil {
+				if process, err = c.FindProcess(pid); err != nil {
 					return err
 				}
 			}
 			status, err := launch.Await(ctx, process)
 			if err != nil {
-				return fmt.Errorf("wait for process %d of container %s: %w", process.PID, c.ID(), err)
+				return err
 			}
 			_, err = fmt.Println(status)
 			return err

@@ -85,6 +85,12 @@ func TestExecIsStoppedWithAllItsDescendants(t *testing.T) {
 	// One descendant leaves the session, and its parent ends.
 	b.try("exec", "--timeout", "500ms", b.id, "sh", "-c", "(setsid sleep 1000 &); sleep 1000").wantFailure(t, 124, "killed after 500ms")
 	waitFor(t, 2, func() int { return len(b.pids()) })
+
+	b.shell("(setsid sleep 1000 &); echo ready > /tmp/state; "+forever, "--detach", "--pid-file", b.path("pid"))
+	b.waitFile("/tmp/state", "ready")
+	b.ok("kill", "--exec", read(t, b.path("pid")), b.id, "KILL")
+	waitFor(t, 2, func() int { return len(b.pids()) })
+	b.try("kill", "--exec", fmt.Sprint(b.state().Pid), b.id).wantFailure(t, 1, "no exec")
 }
 
 func TestExecDoesNotWaitForWhatItLeavesInTheBackground(t *testing.T) {

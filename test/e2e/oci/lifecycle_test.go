@@ -106,10 +106,10 @@ func TestOperationInTheWrongStateHasNoEffect(t *testing.T) {
 
 	b.ok("kill", b.id, "9")
 	b.waitStatus(specs.StateStopped)
-	b.try("start", b.id).wantFailure(t, 1, "stopped")
+	b.try("start", b.id).wantFailure(t, 1, "not running")
 	b.try("kill", b.id).wantFailure(t, 1, "container not running")
 	b.try("pause", b.id).wantFailure(t, 1)
-	b.try("exec", b.id, "true").wantFailure(t, 255, "stopped")
+	b.try("exec", b.id, "true").wantFailure(t, 255, "not running")
 	b.ok("kill", "--all", b.id, "KILL")
 }
 

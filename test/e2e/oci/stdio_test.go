@@ -46,6 +46,17 @@ func TestRunForwardsSignals(t *testing.T) {
 	want(t, "exit code", exitCode(cmd), 128+9)
 }
 
+func TestContainerInTheForegroundDiesWithTheRuntime(t *testing.T) {
+	b := newBundle(t, "echo ready; "+forever)
+	b.spec.Process.User.UID = 1000
+	b.save()
+	cmd := b.command("run", b.id)
+	readUntil(t, background(t, cmd), "ready\n")
+	must(t, cmd.Process.Kill())
+	exitCode(cmd)
+	b.waitStatus(specs.StateStopped)
+}
+
 func TestRunEndsWhenNobodyReadsItsOutput(t *testing.T) {
 	b := newBundle(t, "yes; exit 5")
 	b.save()

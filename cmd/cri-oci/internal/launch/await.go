@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"strconv"
+	"strings"
 
 	"golang.org/x/sys/unix"
 
@@ -14,7 +15,7 @@ import (
 )
 
 // errStatusLost says that a process has ended, and that only its parent knows how.
-var errStatusLost = errors.New("it has ended, and its parent has collected its exit status")
+var errStatusLost = errors.New("the process has ended, and its parent has collected its exit status")
 
 // Await waits for a process that is somebody else's child, and returns its
 // status as a shell would. From Linux 6.15 on that always works if the process
@@ -41,36 +42,15 @@ func Await(ctx context.Context, process oci.Process) (int, error) {
 	return shellStatus(unix.WaitStatus(info.Exit_code)), nil
 }
 
-// Fields of /proc/PID/stat, as proc(5) numbers them.
-const (
-	statState     = 3
-	statStartTime = 22
-	statExitCode  = 52
-)
-
+// zombieStatus reads the status of a process that has ended and is not reaped yet.
 func zombieStatus(process oci.Process) (unix.WaitStatus, bool) {
-	stat, err := readStat(process.PID)
-	return unix.WaitStatus(stat(statExitCode)), err == nil && stat(statStartTime) == process.StartTime
-}
-
-// Identify names the process that has the ID pid now.
-func Identify(pid int) (oci.Process, error) {
-	stat, err := readStat(pid)
-	return oci.Process{PID: pid, StartTime: stat(statStartTime)}, err
-}
-
-// readStat returns a function that gives a process's numeric fields.
-func readStat(pid int) (func(field int) uint64, error) {
-	text, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))
+	const state, startTime, exitCode = 3, 22, 52                      // as proc_pid_stat(5) numbers the fields
+	text, _ := os.ReadFile(fmt.Sprintf("/proc/%d/stat", process.PID)) // A process that is gone has no fields.
 	// The name before the state is in parentheses, and may hold anything.
-	fields := bytes.Fields(text[bytes.LastIndexByte(text, ')')+1:])
-	if err == nil && len(fields) <= statExitCode-statState {
-		err = fmt.Errorf("the status line of process %d is cut short", pid)
+	fields := strings.Fields(string(text[bytes.LastIndexByte(text, ')')+1:]))
+	if len(fields) <= exitCode-state || fields[startTime-state] != strconv.FormatUint(process.StartTime, 10) {
+		return 0, false
 	}
-	return func(field int) (value uint64) {
-		if err == nil {
-			value, _ = strconv.ParseUint(string(fields[field-statState]), 10, 64) // The kernel wrote a number.
-		}
-		return value
-	}, err
+	status, err := strconv.ParseUint(fields[exitCode-state], 10, 32)
+	return unix.WaitStatus(status), err == nil
 }
