@@ -1,0 +1,59 @@
+package lifecycle
+
+import (
+	"testing"
+
+	"github.com/moby/sys/mountinfo"
+	runtimeapi "k8s.io/cri-api/pkg/apis/runtime/v1"
+
+	"github.com/cri-oci/cri-oci/test/internal/daemon"
+	"github.com/cri-oci/cri-oci/test/internal/images"
+	"github.com/cri-oci/cri-oci/test/internal/kubelet"
+	"github.com/cri-oci/cri-oci/test/internal/rig"
+)
+
+func TestImagesVolumeStartsAsACopyAndStaysWritableUnderAReadOnlyRoot(t *testing.T) {
+	r := rig.New(t, daemon.Options{})
+	image := r.BusyboxImage().With(images.Dir("data", 0o755), images.Regular("data/seed", 0o644, "seed"), images.Dir("given", 0o755), images.Regular("given/seed", 0o644, ""))
+	image.Config.Volumes = map[string]struct{}{"/data": {}, "/given/": {}}
+	config := kubelet.ContainerConfig("app", r.Pull("volumes", image), "sleep", "1000")
+	config.Linux.SecurityContext.ReadonlyRootfs = true
+	config.Mounts = []*runtimeapi.Mount{{HostPath: t.TempDir(), ContainerPath: "/given"}, {HostPath: t.TempDir(), ContainerPath: "/data/inner"}}
+	id := r.Run(r.RunPod(kubelet.PodConfig("web")), config)
+
+	want(t, "the volume", r.Exec(id, "sh", "-c", "echo ling >>/data/seed; cat /data/seed"), "seedling")
+	want(t, "a volume that the request replaces", r.Exec(id, "ls", "/given"), "")
+	want(t, "a mount inside the volume", r.TryExec(id, "mountpoint", "/data/inner").ExitCode, 0)
+	for _, path := range []string{"/new", "/etc/resolv.conf", "/etc/hostname"} {
+		want(t, "the code of a write to "+path, r.TryExec(id, "touch", path).ExitCode, 1)
+	}
+}
+
+func TestImageMountOutlivesItsImageAndLeavesTheNodesMountTable(t *testing.T) {
+	r := rig.New(t, daemon.Options{})
+	model := r.Pull("model", images.Shell(images.Dir("weights", 0o755), images.Regular("weights/w", 0o644, "42")))
+	reply, err := r.CRI.ImageStatus(r.Context(), &runtimeapi.ImageStatusRequest{Image: &runtimeapi.ImageSpec{Image: model}})
+	r.Must(err)
+	image := &runtimeapi.ImageSpec{Image: reply.Image.Id}
+	pod, config := r.RunPod(kubelet.PodConfig("web")), kubelet.ContainerConfig("app", r.Busybox(), "sleep", "1000")
+	config.Mounts = []*runtimeapi.Mount{
+		{ContainerPath: "/all", Image: image, Readonly: true},
+		{ContainerPath: "/part", Image: image, ImageSubPath: "weights", Readonly: true},
+	}
+	before := mountCount(t)
+	id := r.Run(pod, config)
+	want(t, "the node's mounts", mountCount(t), before)
+	_, err = r.CRI.RemoveImage(r.Context(), &runtimeapi.RemoveImageRequest{Image: image})
+	r.Must(err)
+	r.Restart()
+	want(t, "the files", r.Exec(id, "cat", "/all/weights/w", "/part/w"), "4242")
+	want(t, "the code of a write", r.TryExec(id, "touch", "/part/w").ExitCode, 1)
+}
+
+func mountCount(t *testing.T) int {
+	mounts, err := mountinfo.GetMounts(nil)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return len(mounts)
+}
