@@ -19,7 +19,7 @@ import (
 // as a hook. The script runs in the folder that is returned.
 func withHooks(t *testing.T) (r *rig.Rig, dir string, add func(container, stage, script string)) {
 	dir = t.TempDir()
-	r = rig.New(t, daemon.Options{Config: fmt.Sprintf("hook_dirs = [%q]", dir)})
+	r = rig.New(t, daemon.Options{Config: fmt.Sprintf("[runtime]\nhook_dirs = [%q]", dir)})
 	return r, dir, func(container, stage, script string) {
 		text, err := json.Marshal(map[string]any{
 			"version": "1.0.0",
