@@ -16,8 +16,8 @@ import (
 	"github.com/cri-oci/cri-oci/sandbox/internal/limits"
 )
 
-// adjust applies the plugins' combined adjustment. It replaces lists and maps and never writes
-// into them, since other containers' specs may share them.
+// adjust applies the plugins' combined adjustment, but for the environment. It replaces lists and
+// maps and never writes into them, since other containers' specs may share them.
 func (p *Plugins) adjust(spec *specs.Spec, a *api.ContainerAdjustment) error {
 	spec.Annotations = editMap(spec.Annotations, a.GetAnnotations(), func(value string) string { return value })
 	adjustProcess(spec.Process, a)
@@ -69,10 +69,6 @@ func adjustProcess(process *specs.Process, a *api.ContainerAdjustment) {
 	if args := a.GetArgs(); len(args) > 0 {
 		process.Args = args
 	}
-	process.Env = editList(process.Env, a.GetEnv(), func(variable string) string {
-		name, _, _ := strings.Cut(variable, "=")
-		return name
-	}, (*api.KeyValue).ToOCI)
 	process.Rlimits = editList(process.Rlimits, a.GetRlimits(), func(l specs.POSIXRlimit) string { return l.Type },
 		func(l *api.POSIXRlimit) specs.POSIXRlimit {
 			return specs.POSIXRlimit{Type: l.GetType(), Hard: l.GetHard(), Soft: l.GetSoft()}

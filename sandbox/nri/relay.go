@@ -2,10 +2,12 @@ package nri
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/containerd/nri/pkg/api"
 	specs "github.com/opencontainers/runtime-spec/specs-go"
+	"google.golang.org/grpc/status"
 	"k8s.io/klog/v2"
 
 	"github.com/cri-oci/cri-oci/sandbox"
@@ -18,10 +20,14 @@ func (p *Plugins) ask(call func() error) error {
 	if p.census.plugins.Load() == 0 {
 		return nil
 	}
-	if err := call(); err != nil {
-		return fmt.Errorf("NRI plugin: %w", err)
+	err := call()
+	if err == nil {
+		return nil
 	}
-	return nil
+	if reply, fromPlugin := status.FromError(err); fromPlugin {
+		err = errors.New(reply.Message())
+	}
+	return fmt.Errorf("NRI plugin: %w", err)
 }
 
 // AdmitPod relays RunPodSandbox.
@@ -55,10 +61,13 @@ func (p *Plugins) AdmitContainer(ctx context.Context, pod *sandbox.Pod, c *sandb
 	p.newContainers[c.ID] = newContainer{c, spec}
 	p.mu.Unlock()
 	return p.ask(func() error {
-		reply, err := p.relay.CreateContainer(ctx, &api.CreateContainerRequest{Pod: podMessage(pod), Container: containerMessage(c, spec)})
+		message := containerMessage(c, spec)
+		reply, err := p.relay.CreateContainer(ctx, &api.CreateContainerRequest{Pod: podMessage(pod), Container: message})
 		if err != nil {
 			return err
 		}
+		// The library leaves removed variables out of the adjustment, but takes them from the message.
+		spec.Process.Env = message.GetEnv()
 		if err := p.adjust(spec, reply.GetAdjust()); err != nil {
 			return err
 		}

@@ -1,6 +1,7 @@
 package lifecycle
 
 import (
+	"os"
 	"testing"
 
 	"github.com/moby/sys/mountinfo"
@@ -23,7 +24,8 @@ func TestImagesVolumeStartsAsACopyAndStaysWritableUnderAReadOnlyRoot(t *testing.
 
 	want(t, "the volume", r.Exec(id, "sh", "-c", "echo ling >>/data/seed; cat /data/seed"), "seedling")
 	want(t, "a volume that the request replaces", r.Exec(id, "ls", "/given"), "")
-	want(t, "a mount inside the volume", r.TryExec(id, "mountpoint", "/data/inner").ExitCode, 0)
+	r.Must(os.WriteFile(config.Mounts[1].HostPath+"/file", []byte("inner"), 0o644))
+	want(t, "a mount inside the volume", r.Exec(id, "cat", "/data/inner/file"), "inner")
 	for _, path := range []string{"/new", "/etc/resolv.conf", "/etc/hostname"} {
 		want(t, "the code of a write to "+path, r.TryExec(id, "touch", path).ExitCode, 1)
 	}
