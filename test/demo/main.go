@@ -8,6 +8,7 @@ import (
 	"flag"
 	"fmt"
 	"io"
+	"maps"
 	"net"
 	"net/http"
 	"os"
@@ -59,6 +60,7 @@ func run(imageDir string) error {
 	podConfig, config := kubelet.PodConfig("web"), kubelet.ContainerConfig("web", image)
 	config.LogPath, config.Linux.Resources.MemoryLimitInBytes = "web.log", 1<<30
 	config.Linux.SecurityContext.NamespaceOptions = podConfig.Linux.SecurityContext.NamespaceOptions
+	maps.Copy(config.Labels, podConfig.Labels)
 	podFile, podErr := runtime.CrictlFile("pod.json", podConfig)
 	file, fileErr := runtime.CrictlFile("container.json", config)
 	d.err = errors.Join(d.err, podErr, fileErr, os.MkdirAll(podConfig.LogDirectory, 0o755))
