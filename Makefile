@@ -104,7 +104,7 @@ lint: ## Run go vet and golangci-lint, with and without the build tags
 .PHONY: tools
 tools: ## Install the Debian packages and pinned tools that tests use
 	@$(INSTALL) packages node test cc
-	@$(INSTALL) tools cni critools containerd runc runtimetools
+	@$(INSTALL) tools cni critools containerd runc runtimetools crane
 
 .PHONY: clean
 clean: ## Remove what was built, but not the pinned tools

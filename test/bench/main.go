@@ -29,6 +29,7 @@ var scenarios = []scenario{
 	{name: "memory", run: memory},
 	{name: "node", run: fullNode},
 	{name: "logs", run: logs},
+	{name: "pull", run: pull},
 	{name: "growth", run: growth, alone: true},
 	{name: "churn", run: churn, alone: true},
 }
