@@ -108,11 +108,14 @@ func (u *unpacker) entry(h *tar.Header) error {
 	if name == "" || h.Typeflag == tar.TypeXGlobalHeader || h.Typeflag == typeGNUVolumeLabel {
 		return nil
 	}
+	hides := u.mode != verbatim && strings.HasPrefix(name, whiteoutPrefix)
 	dir, err := u.tree.enter(parent)
-	if err != nil {
+	switch {
+	case hides && errors.Is(err, unix.ENOTDIR):
+		return nil // when a folder becomes a file, umoci also deletes what was in it
+	case err != nil:
 		return err
-	}
-	if u.mode != verbatim && strings.HasPrefix(name, whiteoutPrefix) {
+	case hides:
 		return u.whiteout(dir, name)
 	}
 	if u.mode == flat {

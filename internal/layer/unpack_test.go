@@ -146,6 +146,7 @@ func TestWhatBuildersEmit(t *testing.T) {
 		"a link that is repointed": {[]entry{symlink("l", "."), symlink("l/l", "b"), file("l/x", "1")}, []string{"/b", "/b/x=1", "/l=b"}},
 		"a file and its whiteout":  {[]entry{file("a", "1"), file(".wh.a", "")}, []string{"/a=1"}},
 		"a whiteout and its file":  {[]entry{file(".wh.a", ""), file("a", "1")}, []string{"/a=1"}},
+		"a whiteout below a file":  {[]entry{file("a", "1"), file("a/.wh.b", "")}, []string{"/a=1"}},
 		"a name that is not UTF-8": {[]entry{file("caf\xe9 \n,:", "1")}, []string{"/caf\xe9 \n,:=1"}},
 	} {
 		t.Run(name, func(t *testing.T) {

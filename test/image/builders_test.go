@@ -31,7 +31,8 @@ func newJudge(t *testing.T) judge {
 func (j judge) tree(t *testing.T, ref string) treetest.Tree {
 	host, _, _ := strings.Cut(ref, "/")
 	write(t, filepath.Join(j.Daemon.Dir, "hosts", host, "hosts.toml"), fmt.Sprintf("server = 'http://%s'", host))
-	j.Crictl("pull", ref)
+	_, err := j.CRI.Pull(t.Context(), ref)
+	must(t, err)
 	dir := t.TempDir()
 	shell(t, "/", `ctr --address "$1" --namespace k8s.io images mount "$2" "$3"`, strings.TrimPrefix(j.Daemon.Endpoint, "unix://"), ref, dir)
 	defer func() { must(t, unix.Unmount(dir, unix.MNT_DETACH)) }()

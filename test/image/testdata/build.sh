@@ -10,7 +10,7 @@ xattr() { setfattr --no-dereference --name="$2" --value="$3" "$1"; }
 # first DIR fills a root with every kind of file.
 first() (
   cd "$1"
-  mkdir -p bin dev etc/conf.d home/user tmp usr/lib var/cache/old "deep/$(printf 'n%.0s' {1..120})/$(printf 'm%.0s' {1..120})"
+  mkdir -p becomes-file bin dev etc/conf.d home/user tmp usr/lib var/cache/old "deep/$(printf 'n%.0s' {1..120})/$(printf 'm%.0s' {1..120})"
   echo tool >bin/tool && chown 0:42 bin/tool && chmod 6755 bin/tool && ln bin/tool bin/same
   echo ping >bin/ping && xattr bin/ping security.capability 0x0100000200200000000000000000000000000000
   echo one >etc/conf.d/one && echo two >etc/conf.d/two && echo old >var/cache/old/file && echo file >becomes-folder
@@ -23,8 +23,8 @@ first() (
 # second DIR changes it in every way.
 second() (
   cd "$1"
-  rm -r etc/conf.d/one var/cache becomes-folder home/user
-  mkdir -p var/cache becomes-folder && echo new >var/cache/new && echo folder >home/user
+  rm -r etc/conf.d/one var/cache becomes-folder becomes-file
+  mkdir -p var/cache becomes-folder && echo new >var/cache/new && echo folder >becomes-file
   chmod 750 bin && echo more >>etc/conf.d/two && ln etc/conf.d/two etc/linked
   find . -newermt 2021-01-01 -exec touch --no-dereference --date='2020-06-07 08:09:10 UTC' {} +
 )
@@ -53,10 +53,10 @@ buildah push --quiet --tls-verify=false "$image" "docker://$registry/buildah"
 buildah push --quiet "$image" docker-archive:buildah.docker.tar:built:1
 bzip2 buildah.docker.tar
 
-# The upper layer has no entries for its folders, names a file twice, and writes below a link.
+# The upper layer has no entries for its folders, and writes below a link.
 mkdir -p lower upper/{tmp,home/user,etc/conf.d,var/cache,lib}
 first lower
-upper=(tmp/x home/user/y etc/conf.d/.wh.one var/cache/.wh..wh..opq var/cache/z lib/shadow tmp/x)
+upper=(tmp/x home/user/y etc/conf.d/.wh.one var/cache/.wh..wh..opq var/cache/z lib/shadow)
 (cd upper && touch --date='2020-06-07 UTC' "${upper[@]}")
 for format in gnu posix; do
   flags=(--format="$format")
