@@ -2,7 +2,11 @@ package sandbox
 
 import (
 	"context"
+	"fmt"
+	"runtime/debug"
 	"time"
+
+	"k8s.io/klog/v2"
 
 	"github.com/cri-oci/cri-oci/internal/failpoint"
 )
@@ -13,8 +17,15 @@ type step struct {
 	run  func(context.Context) error
 }
 
-// runSteps stops at the first step that fails, or once ctx has ended.
-func runSteps(ctx context.Context, steps []step) error {
+// runSteps stops at the first step that fails, or once ctx has ended. A panic is a failure like
+// any other, so that what was made is undone, and the other pods keep their daemon.
+func runSteps(ctx context.Context, steps []step) (err error) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			err = fmt.Errorf("internal error: %v", cause)
+			klog.ErrorS(err, "A step panicked", "stack", string(debug.Stack()))
+		}
+	}()
 	for _, s := range steps {
 		if err := failpoint.Pass(s.name); err != nil {
 			return err

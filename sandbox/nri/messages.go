@@ -74,16 +74,18 @@ func containerMessage(c *sandbox.Container, spec *specs.Spec) *api.Container {
 		message.Rlimits = append(message.Rlimits, &api.POSIXRlimit{Type: limit.Type, Hard: limit.Hard, Soft: limit.Soft})
 	}
 	message.Linux = &api.LinuxContainer{
-		Namespaces:    api.FromOCILinuxNamespaces(linux.Namespaces),
-		Devices:       api.FromOCILinuxDevices(linux.Devices),
-		Resources:     api.FromOCILinuxResources(limits.Merge(linux.Resources, c.Resources), nil),
-		OomScoreAdj:   api.Int(process.OOMScoreAdj),
-		CgroupsPath:   linux.CgroupsPath,
-		IoPriority:    api.FromOCILinuxIOPriority(process.IOPriority),
-		Scheduler:     api.FromOCILinuxScheduler(process.Scheduler),
-		SeccompPolicy: api.FromOCILinuxSeccomp(linux.Seccomp),
-		Sysctl:        maps.Clone(linux.Sysctl),
-		NetDevices:    api.FromOCILinuxNetDevices(linux.NetDevices),
+		Namespaces:  api.FromOCILinuxNamespaces(linux.Namespaces),
+		Devices:     api.FromOCILinuxDevices(linux.Devices),
+		Resources:   api.FromOCILinuxResources(limits.Merge(linux.Resources, c.Resources), nil),
+		OomScoreAdj: api.Int(process.OOMScoreAdj),
+		CgroupsPath: linux.CgroupsPath,
+		IoPriority:  api.FromOCILinuxIOPriority(process.IOPriority),
+		Scheduler:   api.FromOCILinuxScheduler(process.Scheduler),
+		Sysctl:      maps.Clone(linux.Sysctl),
+		NetDevices:  api.FromOCILinuxNetDevices(linux.NetDevices),
+	}
+	if linux.Seccomp != nil {
+		message.Linux.SeccompPolicy = api.FromOCILinuxSeccomp(linux.Seccomp)
 	}
 	if rdt := linux.IntelRdt; rdt != nil {
 		message.Linux.Rdt = &api.LinuxRdt{
