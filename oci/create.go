@@ -160,7 +160,7 @@ func (c *creation) describe(b *Bundle) error {
 		Version: recordVersion, SpecVersion: version, Bundle: dir, Created: time.Now().UTC(), Annotations: c.config.Annotations,
 		Creator: self.Process, Driver: c.runtime.driver, CgroupsPath: c.linux.CgroupsPath,
 		Namespaces: c.namespaces.Flags(), OwnsPIDs: c.namespaces.Creates(specs.PIDNamespace),
-		Hooks: c.config.Hooks, IntelRdt: c.linux.IntelRdt,
+		NoProcess: c.config.Process == nil, Hooks: c.config.Hooks, IntelRdt: c.linux.IntelRdt,
 	}
 	if c.record.CgroupsPath == "" {
 		c.record.CgroupsPath = c.record.Driver.Path("", c.id)
@@ -171,8 +171,10 @@ func (c *creation) describe(b *Bundle) error {
 	if err := c.chooseBase(); err != nil {
 		return err
 	}
-	c.cgroup, err = c.runtime.cgroups.Group(c.record.Driver, c.record.CgroupsPath)
-	return err
+	if c.cgroup, err = c.runtime.cgroups.Group(c.record.Driver, c.record.CgroupsPath); err != nil {
+		return fmt.Errorf("linux.cgroupsPath: %w", err)
+	}
+	return nil
 }
 
 // claim takes the ID.

@@ -3,12 +3,9 @@ package oci
 import (
 	"cmp"
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"os"
-	"slices"
-	"sync"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
 	"golang.org/x/sys/unix"
@@ -157,7 +154,7 @@ func inherit(p specs.Process, first *specs.Process) *specs.Process {
 // fork starts a stub in a new nested cgroup, which it joins with the steps that are added to b.
 func (e *Exec) fork(ctx context.Context, b *stub.Batch) (err error) {
 	c := e.container
-	if e.cgroup, err = c.cgroup.Child(execGroupPrefix + rand.Text()); err != nil {
+	if e.cgroup, err = c.cgroup.Child(newExecGroupName()); err != nil {
 		return err
 	}
 	if e.stub, err = c.runtime.forkIn(ctx, e.cgroup, 0, b); err != nil {
@@ -225,32 +222,8 @@ func (e *Exec) Close() error {
 	if e.cgroup == nil {
 		return nil
 	}
+	if !e.container.runtime.longLived {
+		e.container.adoptExecGroups()
+	}
 	return e.container.execs.retire(e.cgroup)
-}
-
-// execGroups are the cgroups of finished execs that left processes behind.
-type execGroups struct {
-	mu        sync.Mutex
-	lingering []*cgroup.Group
-}
-
-// retire removes group, and those of earlier execs, if they are empty by now.
-func (g *execGroups) retire(group *cgroup.Group) error {
-	g.mu.Lock()
-	groups := append(g.lingering, group)
-	g.lingering = nil
-	g.mu.Unlock()
-	var errs []error
-	groups = slices.DeleteFunc(groups, func(group *cgroup.Group) bool {
-		populated, err := group.Populated()
-		if err == nil && !populated {
-			err = group.Destroy()
-		}
-		errs = append(errs, err)
-		return !populated
-	})
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	g.lingering = append(g.lingering, groups...)
-	return errors.Join(errs...)
 }

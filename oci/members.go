@@ -11,9 +11,6 @@ import (
 	"github.com/cri-oci/cri-oci/internal/errkind"
 )
 
-// execGroupPrefix starts the name of each exec's cgroup.
-const execGroupPrefix = "exec-"
-
 // PIDs returns the IDs that the container's processes have on the host, in order.
 func (c *Container) PIDs() ([]int, error) {
 	if c.cgroup == nil {

@@ -36,6 +36,8 @@ type record struct {
 	Creator Process `json:"creator,omitzero"`
 	Process Process `json:"process,omitzero"`
 	Program string  `json:"program,omitempty"`
+	// NoProcess is set for a container that is only there to be entered.
+	NoProcess bool `json:"noProcess,omitempty"`
 	// Unrunnable says why the program cannot be started, if that is known already.
 	Unrunnable string `json:"unrunnable,omitempty"`
 

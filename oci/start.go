@@ -19,7 +19,8 @@ import (
 )
 
 // Start runs the program, and returns once execve has succeeded or failed.
-// A container that is not in the state "created" is left alone. One that fails to start is stopped.
+// A container that is not in the state "created", or has no process, is left alone.
+// One that fails to start is stopped.
 func (c *Container) Start(ctx context.Context) error {
 	unlock, err := c.lock()
 	if err != nil {
@@ -28,6 +29,9 @@ func (c *Container) Start(ctx context.Context) error {
 	defer unlock()
 	if err := c.expect(specs.StateCreated); err != nil {
 		return err
+	}
+	if c.record.NoProcess {
+		return errkind.Invalid.Errorf("the configuration has no process to start")
 	}
 	if err = c.release(ctx); err == nil {
 		unlock() // a poststart hook may use the container as anybody may

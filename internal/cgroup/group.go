@@ -143,6 +143,17 @@ func (g *Group) Child(name string) (*Group, error) {
 	return child, nil
 }
 
+// Children returns the names of the groups that are nested directly in g.
+func (g *Group) Children() (names []string, err error) {
+	entries, err := os.ReadDir(g.trackerDir())
+	for _, entry := range entries {
+		if entry.IsDir() {
+			names = append(names, entry.Name())
+		}
+	}
+	return names, err
+}
+
 // Delegate lets a user make groups below this one, without letting them raise
 // its limits. It does nothing unless the host runs v2 alone, where that is safe.
 func (g *Group) Delegate(uid, gid int) error {

@@ -24,6 +24,8 @@ type Nursery struct {
 
 	mu   sync.Mutex // guards idle, and gives each fork its turn on it
 	idle *conn
+
+	reaping sync.WaitGroup // idle stubs that are children of this process
 }
 
 // forkTimeout bounds a fork, which is not cancelled with its request: the idle stub serves all.
@@ -105,7 +107,7 @@ func (n *Nursery) start(ctx context.Context) error {
 	n.idle = ours
 	spawn := n.Spawn
 	if spawn == nil {
-		spawn = spawnHere
+		spawn = n.spawnHere
 	}
 	if err = errors.Join(spawn(ctx, program, theirs), theirs.Close()); err == nil {
 		_, err = n.idle.exchange(ctx, cleanSlate())
@@ -150,17 +152,18 @@ func (n *Nursery) Close() {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	n.stop()
+	n.reaping.Wait() // or a command that exits at once would leave a zombie to whoever adopts it
 }
 
 // spawnHere makes the idle stub a child of this process, and reaps it when it ends.
-func spawnHere(_ context.Context, program, socket *os.File) error {
+func (n *Nursery) spawnHere(_ context.Context, program, socket *os.File) error {
 	null, err := os.OpenFile(os.DevNull, os.O_RDWR, 0)
 	if err != nil {
 		return err
 	}
 	defer null.Close()
 	started := make(chan error)
-	go func() {
+	n.reaping.Go(func() {
 		// A parent-death signal is sent when the forking thread ends, so keep this one
 		// from being picked for work that throws its thread away.
 		runtime.LockOSThread()
@@ -172,6 +175,6 @@ func spawnHere(_ context.Context, program, socket *os.File) error {
 		if err == nil {
 			_, _ = unix.Wait4(pid, nil, 0, nil) // its status says nothing that a fork has not
 		}
-	}()
+	})
 	return <-started
 }

@@ -53,6 +53,7 @@ func TestContainerdDrivesItAsRunc(t *testing.T) {
 	r := rig.NewContainerd(t, daemon.ContainerdOptions{Runtime: binary})
 	ctr := engine{t, []string{get(tools.Path("ctr"))(t), "--address", strings.TrimPrefix(r.Daemon.Endpoint, "unix://")}}
 	b := newBundle(t, "")
+	t.Setenv("CONTAINERD_SUPPRESS_DEPRECATION_WARNINGS", "true")
 
 	tty, run := ctr.interactive("run", "--tty", "--rm", "--runc-binary", binary, "--runc-root", root, "--rootfs", b.path("rootfs"), b.id)
 	wantRunning(t, root+"/default")

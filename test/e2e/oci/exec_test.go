@@ -3,9 +3,12 @@ package oci_test
 import (
 	"encoding/json"
 	"fmt"
+	"strings"
 	"testing"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
+
+	"github.com/cri-oci/cri-oci/test/internal/leak"
 )
 
 // confinement prints all that confines the process that $p names.
@@ -98,6 +101,18 @@ func TestExecDoesNotWaitForWhatItLeavesInTheBackground(t *testing.T) {
 	b.start()
 	want(t, "output", b.shell("sleep 1000 & echo done"), "done")
 	want(t, "processes", len(b.pids()), 2)
+}
+
+func TestDetachedExecsDoNotPileUpCgroups(t *testing.T) {
+	b := newBundle(t, forever)
+	b.start()
+	before := get(leak.Take(nil))(t)
+	for range 10 {
+		b.ok("exec", "--detach", b.id, "sleep", "0.05")
+	}
+	waitFor(t, 1, func() int { return len(b.pids()) })
+	b.shell("true")
+	waitFor(t, "", func() string { return strings.Join(get(leak.Take(nil))(t).Since(before), "\n") })
 }
 
 func TestExecEndsWithTheContainer(t *testing.T) {

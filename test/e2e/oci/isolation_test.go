@@ -43,13 +43,13 @@ func TestWorkingFolderIsInsideTheRoot(t *testing.T) {
 	defer outside.Close()
 	cmd := b.command("run", "--preserve-fds", "1", b.id)
 	cmd.ExtraFiles = []*os.File{outside}
-	b.outcome(cmd).wantFailure(t, 1, "/proc/self/fd/3")
+	b.outcome(cmd).wantFailure(t, 1, "working directory")
 
 	b.spec.Process.Cwd, b.spec.Process.Args[2] = "/", forever
 	b.start()
 	cmd = b.command("exec", "--preserve-fds", "1", "--cwd", "/proc/self/fd/3", b.id, "true")
 	cmd.ExtraFiles = []*os.File{outside}
-	b.outcome(cmd).wantFailure(t, 255, "/proc/self/fd/3")
+	b.outcome(cmd).wantFailure(t, 255, "working directory")
 }
 
 func TestLinksInTheRootLeadNowhereElse(t *testing.T) {
