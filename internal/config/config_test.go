@@ -173,7 +173,7 @@ func TestABaseSpecIsReadStrictly(t *testing.T) {
 	if got, err := settings("\ufeff" + `{"process": {"env": ["A=1"]}}` + "\r\n"); got != "[A=1] [{RLIMIT_NOFILE 7 7}]" {
 		t.Errorf("the handler has %s, %v", got, err)
 	}
-	for spec, want := range map[string]string{`{"proces": {}}`: `unknown field "proces"`, `{} {}`: "goes on after", `{`: "unexpected EOF"} {
+	for spec, want := range map[string]string{`{"procss": {}}`: `unknown field "procss"`, `{} {}`: "goes on after", `{`: "unexpected EOF"} {
 		if _, err := settings(spec); err == nil || !strings.Contains(err.Error(), want) || !strings.Contains(err.Error(), "handler a") {
 			t.Errorf("%s gives %v, want %s", spec, err, want)
 		}

@@ -46,14 +46,14 @@ func newBundle(t *testing.T, r *rig.Rig, runtime string) string {
 }
 
 func TestTheHookGivesABundleANetworkAndTakesItBack(t *testing.T) {
-	for _, name := range []string{"cri-oci", "runc"} {
+	for name, locate := range map[string]func() (string, error){
+		"cri-oci": tools.Binary,
+		"runc":    func() (string, error) { return tools.Path("runc") },
+	} {
 		t.Run(name, func(t *testing.T) {
 			r := rig.New(t, daemon.Options{Network: daemon.Bridge})
-			runtime, err := r.Daemon.Args[0], error(nil)
-			if name == "runc" {
-				runtime, err = tools.Path(name)
-				r.Must(err)
-			}
+			runtime, err := locate()
+			r.Must(err)
 			run := func(args ...string) {
 				t.Helper()
 				output, err := os.Create(t.TempDir() + "/output") // the container would hold a pipe open
