@@ -152,7 +152,7 @@ func Default() *Config {
 			PluginDir:           "/opt/nri/plugins",
 			ConfigDir:           "/etc/nri/conf.d",
 			RegistrationTimeout: Duration{5 * time.Second},
-			RequestTimeout:      Duration{2 * time.Second},
+			RequestTimeout:      Duration{5 * time.Second},
 		},
 	}
 }

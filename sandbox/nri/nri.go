@@ -23,12 +23,16 @@ import (
 	"github.com/cri-oci/cri-oci/sandbox"
 )
 
-// Options say where plugins are. The zero value of each is NRI's default.
+// defaultRequestTimeout is above NRI's own two seconds, since it also bounds a plugin's first look
+// at a whole node. The CRI validation suite's plugin takes that long.
+const defaultRequestTimeout = 5 * time.Second
+
+// Options say where plugins are. The zero value of each is its default.
 type Options struct {
 	Socket    string // where plugins connect; /var/run/nri/nri.sock
 	PluginDir string // plugins that the daemon launches; /opt/nri/plugins
 	ConfigDir string // their configuration files; /etc/nri/conf.d
-	// RegistrationTimeout (5 s) and RequestTimeout (2 s) bound the wait for a plugin, which is then disconnected.
+	// RegistrationTimeout and RequestTimeout (5 s each) bound the wait for a plugin, which is then disconnected.
 	RegistrationTimeout, RequestTimeout time.Duration
 	// CDISpecDirs returns the folders that specify the CDI devices which a plugin may add.
 	CDISpecDirs func() []string
@@ -60,7 +64,7 @@ var useKlog = sync.OnceFunc(func() { nrilog.Set(logger{}) })
 func New(options Options) (*Plugins, error) {
 	useKlog()
 	adaptation.SetPluginRegistrationTimeout(cmp.Or(options.RegistrationTimeout, api.DefaultPluginRegistrationTimeout))
-	adaptation.SetPluginRequestTimeout(cmp.Or(options.RequestTimeout, api.DefaultPluginRequestTimeout))
+	adaptation.SetPluginRequestTimeout(cmp.Or(options.RequestTimeout, defaultRequestTimeout))
 	p := &Plugins{options: options, newPods: map[string]*sandbox.Pod{}, newContainers: map[string]newContainer{}}
 	var err error
 	p.relay, err = adaptation.New("cri-oci", options.Version, p.synchronize, p.update,

@@ -123,7 +123,7 @@ func TestPluginSeesAndResizesContainersOfAnEarlierDaemon(t *testing.T) {
 }
 
 func TestPluginThatNeverAnswersIsDisconnected(t *testing.T) {
-	r := rig.New(t, daemon.Options{})
+	r := rig.New(t, daemon.Options{Config: "[nri]\nrequest_timeout = \"2s\""})
 	p := plugin{create: func(*api.Container) (*api.ContainerAdjustment, []*api.ContainerUpdate, error) {
 		<-t.Context().Done()
 		return nil, nil, nil
