@@ -17,27 +17,45 @@ const (
 	flat, linear         = 1.5, 10 // the most that a figure may grow
 )
 
+var loads = []struct {
+	name string
+	pods int
+}{{smallLoad, 100}, {largeLoad, 1000}}
+
 func growth(ctx context.Context, t *trial) error {
-	n, err := t.node(ctx, daemon.Builtin, false)
+	n, err := t.hostNode(ctx)
 	if err != nil {
 		return err
 	}
-	// A single start is too noisy to compare, so the first and last fifty stand in.
-	const window = 50
+	if err := n.grow(ctx, t, "pod start, host network: first and last 50", n.survey); err != nil {
+		return err
+	}
+	if n, err = t.node(ctx, daemon.Builtin, false); err != nil {
+		return err
+	}
+	return n.grow(ctx, t, "pod start, built-in network: first and last 50", func(ctx context.Context, _ *trial, _ string, pods int) error {
+		return n.list(ctx, pods)
+	})
+}
+
+// grow starts pods one by one, and calls visit at each load.
+func (n *node) grow(ctx context.Context, t *trial, title string, visit func(ctx context.Context, t *trial, load string, pods int) error) error {
 	var starts []float64
-	for _, step := range []struct {
-		load       string
-		pods, from int
-	}{{smallLoad, 100, 0}, {largeLoad, 1000, 1000 - window}} {
-		for len(starts) < step.pods {
+	for _, load := range loads {
+		for len(starts) < load.pods {
 			took, err := timed(func() error { _, err := n.startPod(ctx); return err })
 			if err != nil {
 				return fmt.Errorf("pod %d: %w", len(starts)+1, err)
 			}
 			starts = append(starts, took)
 		}
-		t.report.addGrowth(row{"pod start: the first 50, the last 50", seconds, flat}, step.load, starts[step.from:step.from+window])
-		if err := n.survey(ctx, t, step.load, step.pods); err != nil {
+		// A single start is too noisy to compare.
+		window := starts[len(starts)-50:]
+		if load.name == smallLoad {
+			window = starts[:50]
+		}
+		t.report.addGrowth(row{title, seconds, flat}, load.name, window)
+		if err := visit(ctx, t, load.name, load.pods); err != nil {
 			return err
 		}
 	}
@@ -70,11 +88,8 @@ func churn(ctx context.Context, t *trial) error {
 	if err != nil {
 		return err
 	}
-	for _, step := range []struct {
-		load string
-		pods int
-	}{{smallLoad, 100}, {largeLoad, 1000}} {
-		took, err := timed(func() error { return sideBySide(step.pods, func(int) error { return n.startAndRemovePod(ctx) }) })
+	for _, load := range loads {
+		took, err := timed(func() error { return sideBySide(load.pods, func(int) error { return n.startAndRemovePod(ctx) }) })
 		if err != nil {
 			return err
 		}
@@ -82,8 +97,8 @@ func churn(ctx context.Context, t *trial) error {
 		if err != nil {
 			return err
 		}
-		t.report.addGrowth(row{"churn: time for each pod, clean-up included", seconds, flat}, step.load, []float64{(took + lag) / float64(step.pods)})
-		t.report.addGrowth(row{title: "churn: from the last reply until nothing is left", unit: seconds}, step.load, []float64{lag})
+		t.report.addGrowth(row{"churn: time for each pod, clean-up included", seconds, flat}, load.name, []float64{(took + lag) / float64(load.pods)})
+		t.report.addGrowth(row{title: "churn: from the last reply until nothing is left", unit: seconds}, load.name, []float64{lag})
 	}
 	return nil
 }

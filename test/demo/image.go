@@ -27,7 +27,7 @@ func publish(r *registry.Registry, dir string) (reference, port string, err erro
 		return "", "", err
 	}
 	image = image.With(images.Regular("var/www/index.html", 0o644, "<h1>Hello from a pod</h1>\n"))
-	image.Config.Cmd = []string{"sh", "-c", "exec httpd -f -vv -h /var/www 2>&1"}
+	image.Config.Cmd = []string{"httpd", "-f", "-vv", "-h", "/var/www"}
 	return r.Add("web", image), "80", nil
 }
 

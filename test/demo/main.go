@@ -87,9 +87,13 @@ func (d *demo) crictl(args ...string) (output string) {
 		return ""
 	}
 	fmt.Println("\n$ crictl", strings.ReplaceAll(strings.Join(args, " "), d.daemon.Dir+string(filepath.Separator), ""))
-	output, d.err = d.daemon.Crictl(d.ctx, args...)
-	fmt.Println(output)
-	return output
+	var stdout strings.Builder
+	cmd := d.daemon.CrictlCommand(d.ctx, args...)
+	cmd.Stdout, cmd.Stderr = io.MultiWriter(os.Stdout, &stdout), os.Stderr
+	if err := cmd.Run(); err != nil {
+		d.err = fmt.Errorf("crictl %s: %w", args[0], err)
+	}
+	return strings.TrimSpace(stdout.String())
 }
 
 // inspect prints the start-up time and the page, and returns the pod's ID.

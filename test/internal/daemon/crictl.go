@@ -15,16 +15,20 @@ import (
 	"github.com/cri-oci/cri-oci/test/internal/tools"
 )
 
-// Crictl runs the pinned crictl against the daemon, and returns its standard
-// output without the space around it. An error quotes its standard error.
-func (d *Daemon) Crictl(ctx context.Context, args ...string) (string, error) {
+// CrictlCommand prepares the pinned crictl to talk to this daemon and no other.
+func (d *Daemon) CrictlCommand(ctx context.Context, args ...string) *exec.Cmd {
 	crictl, err := tools.Path("crictl")
-	if err != nil {
-		return "", err
-	}
 	flags := []string{"--config", os.DevNull, "--runtime-endpoint", d.Endpoint, "--image-endpoint", d.Endpoint, "--timeout", patience.String()}
-	var stderr bytes.Buffer
 	cmd := exec.CommandContext(ctx, crictl, append(flags, args...)...)
+	cmd.Err = err // running it reports this
+	return cmd
+}
+
+// Crictl runs crictl, and returns its standard output without the space around
+// it. An error quotes its standard error.
+func (d *Daemon) Crictl(ctx context.Context, args ...string) (string, error) {
+	var stderr bytes.Buffer
+	cmd := d.CrictlCommand(ctx, args...)
 	cmd.Stderr = &stderr
 	output, err := cmd.Output()
 	if err != nil {
