@@ -139,3 +139,14 @@ func TestNetworkDeviceMovesInWithItsAddress(t *testing.T) {
 	// A virtual pair goes with the namespace of either end.
 	waitFor(t, false, func() bool { return strings.Contains(host(t, "ip", "link"), "staying") })
 }
+
+func TestContainerWithoutAMountNamespaceTakesItsMountsAway(t *testing.T) {
+	b := newBundle(t, forever)
+	b.inherit(specs.MountNamespace)
+	b.spec.Linux.MaskedPaths, b.spec.Linux.ReadonlyPaths = nil, nil
+	b.share(b.write("file", "text"), "/file")
+	want(t, "mount namespace", namespaceOf(t, b.start(), specs.MountNamespace), namespaceOf(t, os.Getpid(), specs.MountNamespace))
+	wantLines(t, b.shell("cat /proc/1/comm /file"), "sleep", "text")
+	b.ok("delete", "--force", b.id)
+	b.wantNothingLeft()
+}

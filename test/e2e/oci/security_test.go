@@ -92,9 +92,12 @@ func TestLabelsAreRefusedWhereTheyCannotBeHonoured(t *testing.T) {
 	b.wantRefusal("process.apparmorProfile")
 
 	b.spec.Process.ApparmorProfile, b.spec.Process.SelinuxLabel = "", "no_u:such_r:label_t:s0"
-	b.wantRefusal()
+	b.wantRefusal("process.selinuxLabel")
 
-	b.spec.Process.SelinuxLabel, b.spec.Linux.IntelRdt = "", &specs.LinuxIntelRdt{ClosID: "no-such-class"}
+	b.spec.Process.SelinuxLabel, b.spec.Linux.MountLabel = "", "no_u:such_r:label_t:s0"
+	b.wantRefusal("linux.mountLabel")
+
+	b.spec.Linux.MountLabel, b.spec.Linux.IntelRdt = "", &specs.LinuxIntelRdt{ClosID: "no-such-class"}
 	b.wantRefusal("linux.intelRdt")
 }
 
