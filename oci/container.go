@@ -44,7 +44,13 @@ func (r *Runtime) Load(id string) (*Container, error) {
 	}
 	c := &Container{runtime: r, id: id, dir: dir, record: rec}
 	// Encoding may have made the copy larger than the file that passed the limit.
-	c.spec = sync.OnceValues(func() (*specs.Spec, error) { return readSpec(filepath.Join(dir, configFile), 8*maxConfigSize) })
+	c.spec = sync.OnceValues(func() (*specs.Spec, error) {
+		spec, err := readSpec(filepath.Join(dir, configFile), 8*maxConfigSize)
+		if err == nil {
+			restoreEnv(spec.Process, rec.RawEnv)
+		}
+		return spec, err
+	})
 	if rec.CgroupsPath != "" {
 		if c.cgroup, err = r.cgroups.Group(rec.Driver, rec.CgroupsPath); err != nil {
 			return nil, err

@@ -131,6 +131,7 @@ func (r *Runtime) newCreation(id string, b *Bundle, o CreateOptions) (*creation,
 		c.namespaces.Close()
 		return nil, err
 	}
+	c.record.RawEnv = rawEnv(process)
 	c.launch = &launch.Launch{
 		Process: process, Linux: linux, Filter: filter, Keyring: c.record.Keyring,
 		Files: o.Stdio.files(), DieWithParent: o.DieWithParent, Warn: r.warn,

@@ -27,6 +27,7 @@ type Exec struct {
 	cgroup    *cgroup.Group
 	stub      *stub.Stub
 	launch    *launch.Launch
+	started   bool
 }
 
 // Exec prepares a further process, with all the container's namespaces, limits and its seccomp
@@ -199,6 +200,7 @@ func (e *Exec) Start(ctx context.Context) error {
 		return launch.Explain(err, e.launch.Program)
 	}
 	e.stub.Detach()
+	e.started = true
 	return nil
 }
 
@@ -221,6 +223,10 @@ func (e *Exec) Close() error {
 	}
 	if e.cgroup == nil {
 		return nil
+	}
+	if !e.started {
+		// All that the group can hold is the stub, which may not have died yet.
+		return e.cgroup.Destroy()
 	}
 	if !e.container.runtime.longLived {
 		e.container.adoptExecGroups()

@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"time"
+	"unicode/utf8"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
 
@@ -38,6 +39,8 @@ type record struct {
 	Program string  `json:"program,omitempty"`
 	// NoProcess is set for a container that is only there to be entered.
 	NoProcess bool `json:"noProcess,omitempty"`
+	// RawEnv holds, by index, the entries of process.env that JSON would change: those not in UTF-8.
+	RawEnv map[int][]byte `json:"rawEnv,omitempty"`
 	// Unrunnable says why the program cannot be started, if that is known already.
 	Unrunnable string `json:"unrunnable,omitempty"`
 
@@ -84,4 +87,25 @@ func readRecord(dir string) (rec record, err error) {
 		return record{}, errkind.Unsupported.Errorf("%s was not written by cri-oci", path)
 	}
 	return rec, nil
+}
+
+func rawEnv(process *specs.Process) map[int][]byte {
+	raw := make(map[int][]byte)
+	for i, entry := range process.Env {
+		if !utf8.ValidString(entry) {
+			raw[i] = []byte(entry)
+		}
+	}
+	return raw
+}
+
+func restoreEnv(process *specs.Process, raw map[int][]byte) {
+	if process == nil {
+		return
+	}
+	for i := range process.Env {
+		if entry, ok := raw[i]; ok {
+			process.Env[i] = string(entry)
+		}
+	}
 }
