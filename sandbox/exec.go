@@ -80,6 +80,13 @@ func (n *Node) exec(ctx context.Context, c *container, args []string, streams St
 			return 0, err
 		}
 		go streams.followResizes(ctx, pipes.Resize)
+		go func() {
+			select {
+			case <-streams.Gone:
+				pipes.HangUp()
+			case <-ctx.Done():
+			}
+		}()
 	}
 	code, err := n.runExec(ctx, exec)
 	if err != nil {

@@ -24,6 +24,8 @@ type Streams struct {
 	// Terminal gives an exec a terminal, whose output all goes to Stdout.
 	Terminal bool
 	Resize   <-chan WindowSize
+	// Gone is closed when the client has left, which hangs an exec's terminal up.
+	Gone <-chan struct{}
 }
 
 // WindowSize is a terminal's size in characters.

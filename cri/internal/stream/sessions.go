@@ -21,11 +21,13 @@ import (
 type sessions struct{ node *sandbox.Node }
 
 // Exec lets the command outlive its client, as people who start a long job over a poor connection
-// expect. It gets the end of its input, and ends with its container at the latest.
-func (s sessions) Exec(ctx context.Context, id string, args []string, in io.Reader, out, errOut io.WriteCloser, tty bool, resize <-chan remotecommand.TerminalSize) error {
-	ctx, cancel := context.WithCancel(context.WithoutCancel(ctx))
+// expect. It gets the end of its input, or the hang-up of its terminal.
+func (s sessions) Exec(client context.Context, id string, args []string, in io.Reader, out, errOut io.WriteCloser, tty bool, resize <-chan remotecommand.TerminalSize) error {
+	ctx, cancel := context.WithCancel(context.WithoutCancel(client))
 	defer cancel()
-	code, err := s.node.Exec(ctx, id, args, streams(ctx, in, out, errOut, tty, resize))
+	connected := streams(ctx, in, out, errOut, tty, resize)
+	connected.Gone = client.Done()
+	code, err := s.node.Exec(ctx, id, args, connected)
 	if err == nil && code != 0 {
 		return utilexec.CodeExitError{Err: fmt.Errorf("%s exited with code %d", args[0], code), Code: code}
 	}

@@ -95,7 +95,6 @@ func (r *Relay) Terminal(master *os.File, from io.Reader, to io.Writer) error {
 	if from != nil {
 		go func() {
 			_, _ = io.Copy(terminal, struct{ io.Reader }{from})
-			// This also ends the shell of a client that has gone.
 			_, _ = terminal.WriteString(endOfInput)
 		}()
 	}
@@ -108,6 +107,9 @@ func (r *Relay) Resize(width, height uint16) error {
 		return unix.IoctlSetWinsize(fd, unix.TIOCSWINSZ, &unix.Winsize{Col: width, Row: height})
 	})
 }
+
+// HangUp closes the terminal, so that its session gets SIGHUP.
+func (r *Relay) HangUp() { _ = r.terminal.Close() }
 
 // HandedOver closes this process's copies of the exec's ends.
 func (r *Relay) HandedOver() {
