@@ -39,6 +39,12 @@ type Settings = translate.Settings
 // Handler holds the defaults of one runtime class.
 type Handler = translate.Handler
 
+// Profile is a security profile that a handler gives to all its containers.
+type Profile = translate.Profile
+
+// UntrustedHandler exists whether it is configured or not, and has the profile of that name.
+const UntrustedHandler = translate.UntrustedHandler
+
 // Server is the runtime service and the image service.
 type Server struct {
 	host    *translate.Host

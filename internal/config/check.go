@@ -10,6 +10,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/cri-oci/cri-oci/cri"
 	"github.com/cri-oci/cri-oci/internal/cgroup"
 	"github.com/cri-oci/cri-oci/network"
 )
@@ -68,9 +69,15 @@ func (r *Runtime) check() error {
 				return problemf(key+".ulimits."+resource, "is not a resource; there are %s", strings.Join(known, ", "))
 			}
 		}
-		if err := optional(handler.BaseSpec, absolute(key+".base_spec", handler.BaseSpec)); err != nil {
+		if err := cmp.Or(
+			optional(handler.Profile, oneOf(key+".profile", handler.Profile, "default", "privileged", "untrusted")),
+			optional(handler.BaseSpec, absolute(key+".base_spec", handler.BaseSpec)),
+		); err != nil {
 			return err
 		}
+	}
+	if !slices.Contains(names, cri.UntrustedHandler) {
+		names = append(names, cri.UntrustedHandler)
 	}
 	return cmp.Or(
 		oneOf("runtime.default_handler", r.DefaultHandler, names...),

@@ -56,6 +56,7 @@ type Runtime struct {
 
 // Handler holds the defaults of one runtime class.
 type Handler struct {
+	Profile                      string            `toml:"profile" comment:"A security profile for every container: default, privileged or untrusted. Empty is none."`
 	BaseSpec                     string            `toml:"base_spec" comment:"An OCI config.json from which each container's spec starts."`
 	WritableCgroups              bool              `toml:"writable_cgroups" comment:"Let a container manage its own cgroup. It needs cgroup v2."`
 	PrivilegedWithoutHostDevices bool              `toml:"privileged_without_host_devices" comment:"Keep the host's devices out of privileged containers."`

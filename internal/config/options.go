@@ -91,6 +91,7 @@ func (c *Config) Settings() (cri.Settings, error) {
 			return cri.Settings{}, fmt.Errorf("base spec of runtime handler %s: %w", name, err)
 		}
 		settings.Handlers[name] = cri.Handler{
+			Profile:                      cri.Profile(h.Profile),
 			BaseSpec:                     base,
 			Rlimits:                      rlimits(h.Ulimits),
 			WritableCgroups:              h.WritableCgroups,

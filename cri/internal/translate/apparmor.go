@@ -11,8 +11,7 @@ import (
 
 // setAppArmor confines a container that names no profile too, where the host can.
 func (c *container) setAppArmor() error {
-	//nolint:staticcheck // older clients still send the deprecated field
-	profile, err := chooseProfile("AppArmor", c.security.GetApparmor(), c.security.GetApparmorProfile())
+	profile, err := c.apparmorProfile()
 	name := &c.spec.Process.ApparmorProfile
 	switch {
 	case err != nil:

@@ -8,6 +8,16 @@ import (
 	"github.com/cri-oci/cri-oci/internal/errkind"
 )
 
+func (c *container) seccompProfile() (*runtimeapi.SecurityProfile, error) {
+	//nolint:staticcheck // older clients still send the deprecated field
+	return chooseProfile("seccomp", c.security.GetSeccomp(), c.security.GetSeccompProfilePath())
+}
+
+func (c *container) apparmorProfile() (*runtimeapi.SecurityProfile, error) {
+	//nolint:staticcheck // older clients still send the deprecated field
+	return chooseProfile("AppArmor", c.security.GetApparmor(), c.security.GetApparmorProfile())
+}
+
 // chooseProfile returns the seccomp or AppArmor profile that a request names, in its current field
 // or else in its deprecated string. It returns nil if neither is set.
 func chooseProfile(module string, profile *runtimeapi.SecurityProfile, deprecated string) (*runtimeapi.SecurityProfile, error) {

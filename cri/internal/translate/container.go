@@ -38,6 +38,7 @@ func (t *Translator) Container(pod *sandbox.Pod, request *runtimeapi.ContainerCo
 	for _, step := range [...]func() error{
 		c.check,
 		c.startSpec,
+		c.applyProfile,
 		c.setImage,
 		c.setLogPath,
 		c.setNamespaces,

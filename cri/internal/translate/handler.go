@@ -13,6 +13,8 @@ import (
 
 // Handler holds the defaults of one runtime class.
 type Handler struct {
+	// Profile is "default", "privileged", "untrusted" or empty.
+	Profile Profile `json:"profile,omitempty"`
 	// BaseSpec is what each container's spec starts from. Its mounts and capabilities, if it has
 	// any, replace the default ones. Its root, namespaces, cgroup path, command and user are
 	// always the pod's and the request's.
@@ -38,6 +40,9 @@ type handler struct {
 }
 
 func (h *Host) newHandler(configured Handler) (*handler, error) {
+	if err := configured.Profile.check(); err != nil {
+		return nil, err
+	}
 	if configured.WritableCgroups && !h.cgroups.Unified {
 		return nil, errkind.Unsupported.Errorf("writable cgroups need cgroup v2")
 	}

@@ -31,7 +31,7 @@ func TestAHandlerGivesItsDefaultsToEachContainerAfresh(t *testing.T) {
 	_, spec, err := translator.Container(pod, f.request(``), f)
 	f.must(err)
 
-	same(t, "handlers", translator.Handlers(), []string{"", "tuned"})
+	same(t, "handlers", translator.Handlers(), []string{"", "tuned", "untrusted"})
 	same(t, "capabilities", spec.Process.Capabilities.Effective, []string{"CAP_KILL"})
 	same(t, "annotations", []string{spec.Annotations["a.example/x"], spec.Annotations["io.kubernetes.cri.sandbox-id"]}, []string{"1", "p1"})
 	_, passed := spec.Annotations["other"]

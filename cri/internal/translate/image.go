@@ -20,7 +20,8 @@ func (t *Translator) ImageName(request *runtimeapi.ImageSpec) (string, error) {
 	if request.GetImage() == "" {
 		return "", errkind.Invalid.Errorf("the request names no image")
 	}
-	return request.GetImage(), t.checkHandler(request.GetRuntimeHandler())
+	_, err := t.handler(request.GetRuntimeHandler())
+	return request.GetImage(), err
 }
 
 // Credentials translates a pull's credentials. Its errors never quote them.

@@ -36,6 +36,7 @@ func (t *Translator) Pod(request *runtimeapi.RunPodSandboxRequest) (sandbox.PodC
 	for _, step := range [...]func() error{
 		p.check,
 		p.setNamespaces,
+		p.applyProfile,
 		p.setDNS,
 		p.setPorts,
 		p.setSysctls,
@@ -72,10 +73,7 @@ func (p *pod) check() error {
 	case p.security.GetRunAsGroup() != nil && p.security.GetRunAsUser() == nil:
 		return errkind.Invalid.Errorf("run_as_group needs run_as_user")
 	}
-	if err := checkMessage(p.request.ProtoReflect()); err != nil {
-		return err
-	}
-	return p.checkHandler(config.Handler)
+	return checkMessage(p.request.ProtoReflect())
 }
 
 // isWord reports whether text stays one word when it is written into a file such as resolv.conf.

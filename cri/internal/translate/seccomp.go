@@ -25,8 +25,7 @@ const (
 
 // setSeccomp leaves the base spec's profile, if any, to a request that names none.
 func (c *container) setSeccomp() error {
-	//nolint:staticcheck // older clients still send the deprecated field
-	profile, err := chooseProfile("seccomp", c.security.GetSeccomp(), c.security.GetSeccompProfilePath())
+	profile, err := c.seccompProfile()
 	switch {
 	case err != nil:
 	case c.privileged, profile.GetProfileType() == runtimeapi.SecurityProfile_Unconfined:

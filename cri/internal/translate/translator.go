@@ -17,6 +17,9 @@ import (
 	"github.com/cri-oci/cri-oci/internal/errkind"
 )
 
+// UntrustedHandler exists whether it is configured or not, and has the profile of that name.
+const UntrustedHandler = "untrusted"
+
 // Settings are the operator's choices for all pods.
 type Settings struct {
 	// Handlers are the runtime classes, by the name that a RuntimeClass gives as its handler.
@@ -54,6 +57,10 @@ func New(host *Host, settings Settings) (*Translator, error) {
 	t := &Translator{host: host, settings: settings, handlers: make(map[string]*handler)}
 	configured := map[string]Handler{"": {}}
 	maps.Copy(configured, settings.Handlers)
+	// Setting, say, a limit for this handler must not cost it its profile.
+	untrusted := configured[UntrustedHandler]
+	untrusted.Profile = cmp.Or(untrusted.Profile, ProfileUntrusted)
+	configured[UntrustedHandler] = untrusted
 	for _, name := range slices.Sorted(maps.Keys(configured)) {
 		var err error
 		if t.handlers[name], err = host.newHandler(configured[name]); err != nil {
@@ -77,15 +84,10 @@ func (t *Translator) Handlers() []string { return slices.Sorted(maps.Keys(t.hand
 // UserNamespaces reports whether the kernel lets pods have user namespaces.
 func (t *Translator) UserNamespaces() bool { return t.host.userNamespaces }
 
-func (t *Translator) checkHandler(name string) error {
-	_, err := t.handler(name)
-	return err
-}
-
 func (t *Translator) handler(name string) (*handler, error) {
 	if h, ok := t.handlers[name]; ok {
 		return h, nil
 	}
 	return nil, errkind.Invalid.Errorf("runtime handler %q is not configured (there are: %s)",
-		name, cmp.Or(strings.Join(t.Handlers()[1:], ", "), "none but the default"))
+		name, strings.Join(t.Handlers()[1:], ", "))
 }

@@ -3,6 +3,7 @@ package cri_test
 import (
 	"fmt"
 	"os"
+	"slices"
 	"syscall"
 	"testing"
 
@@ -34,7 +35,7 @@ func TestAHandlerIsRefusedUntilAReloadConfiguresIt(t *testing.T) {
 	r.Must(r.Daemon.Signal(syscall.SIGHUP))
 	rig.Eventually(t, func() error {
 		reply, err := r.CRI.Status(r.Context(), &runtimeapi.StatusRequest{})
-		if handlers := reply.GetRuntimeHandlers(); len(handlers) != 2 || handlers[1].Name != "tuned" {
+		if handlers := reply.GetRuntimeHandlers(); !slices.ContainsFunc(handlers, func(h *runtimeapi.RuntimeHandler) bool { return h.Name == "tuned" }) {
 			return fmt.Errorf("the handlers are %v (%v)", handlers, err)
 		}
 		return nil
@@ -56,4 +57,22 @@ func TestTheOperatorCanHaveMissingHostPathsMade(t *testing.T) {
 	r.WaitExit(r.Run(r.RunPod(kubelet.PodConfig("p")), config))
 	_, err := os.Stat(dir + "/file")
 	r.Must(err)
+}
+
+func TestProfilesComeOnlyFromTheOperatorsHandlers(t *testing.T) {
+	r := rig.New(t, daemon.Options{Config: "[runtime.handlers.trusted]\nprofile = 'privileged'\n"})
+	_, err := runWithHandler(r, "privileged")
+	rig.WantError(t, err, codes.InvalidArgument, "not configured")
+
+	trusted, err := runWithHandler(r, "trusted")
+	r.Must(err)
+	r.Exec(r.Run(trusted, idle(r, "c")), "mount", "-t", "tmpfs", "tmpfs", "/tmp")
+
+	untrusted, err := runWithHandler(r, "untrusted")
+	r.Must(err)
+	config := idle(r, "c")
+	config.Linux = nil
+	limit := "/sys/fs/cgroup/" + byCgroupVersion("pids/pids.max", "pids.max")
+	same(t, "its confinement", sh(r, r.Run(untrusted, config), "grep -E '^(CapBnd|NoNewPrivs|Seccomp):' /proc/self/status; cat "+limit),
+		"CapBnd: 0000000000000000 NoNewPrivs: 1 Seccomp: 2 1024")
 }

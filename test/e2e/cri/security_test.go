@@ -1,7 +1,9 @@
 package cri_test
 
 import (
+	"io/fs"
 	"os"
+	"path/filepath"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -50,10 +52,15 @@ func TestAUserNamespaceMapsRootAndVolumesWithoutACopy(t *testing.T) {
 		r.Must(unix.Stat(dir+"/new", &stat))
 		same(t, "the owner on the host", stat.Uid, 0)
 		r.Exec(id, "test", "-d", "/sys/class/net/lo")
-		if used := waitForLayerUse(t, r, id, 1); used > 256<<10 {
-			t.Errorf("the writable layer has %d bytes", used)
-		}
 	}
+	copies := 0
+	r.Must(filepath.WalkDir(r.Daemon.DataDir, func(_ string, entry fs.DirEntry, _ error) error {
+		if entry != nil && entry.Name() == "probe" {
+			copies++
+		}
+		return nil
+	}))
+	same(t, "copies of the image's files on disk", copies, 1)
 }
 
 func TestADebugContainerJoinsItsTargetsProcesses(t *testing.T) {

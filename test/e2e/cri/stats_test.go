@@ -19,17 +19,6 @@ func containerStats(r *rig.Rig, id string) *runtimeapi.ContainerStats {
 	return reply.Stats
 }
 
-// waitForLayerUse waits because the writable layer is measured in the background.
-func waitForLayerUse(t *testing.T, r *rig.Rig, id string, least uint64) (used uint64) {
-	rig.Eventually(t, func() error {
-		if used = containerStats(r, id).WritableLayer.GetUsedBytes().GetValue(); used < least {
-			return fmt.Errorf("the writable layer has %d bytes", used)
-		}
-		return nil
-	})
-	return used
-}
-
 func within(t *testing.T, what string, got, least, most uint64) {
 	t.Helper()
 	if got < least || got > most {
@@ -37,18 +26,23 @@ func within(t *testing.T, what string, got, least, most uint64) {
 	}
 }
 
-// busy returns a container that has written 2 MiB, holds 20 MiB, and has sent a packet.
-func busy(t *testing.T, r *rig.Rig, pod kubelet.Pod) string {
+func TestUseIsMeasured(t *testing.T) {
+	r, pod := start(t)
 	id := r.Shell(pod, "c", "head -c 2097152 /dev/zero >/file; exec probe alloc 20")
 	r.WaitLog(id, "\n")
 	r.Exec(id, "sh", "-c", "ping -c 1 $(ip route | awk '/default/ {print $3}')")
-	waitForLayerUse(t, r, id, 2<<20)
-	return id
+	// The writable layer is measured in the background.
+	rig.Eventually(t, func() error {
+		if used := containerStats(r, id).WritableLayer.GetUsedBytes().GetValue(); used < 2<<20 {
+			return fmt.Errorf("the writable layer has %d bytes", used)
+		}
+		return nil
+	})
+	checkMetrics(t, r, id)
+	checkStats(t, r, pod, id)
 }
 
-func TestStatsShowWhatAContainerAndItsPodUse(t *testing.T) {
-	r, pod := start(t)
-	id := busy(t, r, pod)
+func checkStats(t *testing.T, r *rig.Rig, pod kubelet.Pod, id string) {
 	stats := containerStats(r, id)
 	memory := stats.Memory
 	within(t, "working set", memory.WorkingSetBytes.GetValue(), 20<<20, 60<<20)
@@ -73,9 +67,7 @@ func TestStatsShowWhatAContainerAndItsPodUse(t *testing.T) {
 	within(t, "writable layer after the end", containerStats(r, id).WritableLayer.UsedBytes.GetValue(), 2<<20, 3<<20)
 }
 
-func TestMetricsHaveTheirDescriptorsLabelsAndTrueValues(t *testing.T) {
-	r, pod := start(t)
-	id := busy(t, r, pod)
+func checkMetrics(t *testing.T, r *rig.Rig, id string) {
 	described, err := r.CRI.ListMetricDescriptors(r.Context(), &runtimeapi.ListMetricDescriptorsRequest{})
 	r.Must(err)
 	keys := make(map[string][]string)
