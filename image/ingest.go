@@ -6,10 +6,12 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"runtime"
 	"slices"
 
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
+	"k8s.io/klog/v2"
 
 	"github.com/cri-oci/cri-oci/internal/failpoint"
 	"github.com/cri-oci/cri-oci/internal/layer"
@@ -30,6 +32,9 @@ func (s *Store) ingest(ctx context.Context, source manifest.Source, m *manifest.
 	_, config, err := m.ReadConfig(ctx, source)
 	if err != nil {
 		return nil, err
+	}
+	if arch := config.Architecture; arch != "" && arch != runtime.GOARCH {
+		klog.InfoS("The image states another architecture, so its programs may not run", "image", m.Config.Digest, "architecture", arch)
 	}
 	if err := s.makeFolders(); err != nil {
 		return nil, err

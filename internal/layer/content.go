@@ -2,26 +2,38 @@ package layer
 
 import (
 	"archive/tar"
+	"bytes"
 	"io"
-	"slices"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/cri-oci/cri-oci/internal/errkind"
 )
 
 // writeBehind is how much of a file is written before the disk is told to start on it, so that
 // the flush that ends a pull finds little left to do.
 const writeBehind = 4 << 20
 
+// maxSparse bounds the apparent size of a layer's sparse files. archive/tar spells their holes
+// out, so a few bytes of input could otherwise keep a core busy for years.
+const maxSparse = 64 << 30
+
 // content copies the current entry's bytes to fd.
 func (u *unpacker) content(fd int, h *tar.Header) error {
 	sparse := isSparse(h)
+	if sparse {
+		if h.Size > maxSparse-u.sparse {
+			return errkind.Invalid.Errorf("the layer's sparse files exceed the limit of %d GiB", maxSparse>>30)
+		}
+		u.sparse += h.Size
+	}
 	var offset, started int64
 	for offset < h.Size {
 		data := u.buf[:min(h.Size-offset, chunkSize)]
 		if _, err := io.ReadFull(u.archive, data); err != nil {
 			return u.damaged(err)
 		}
-		if !sparse || slices.ContainsFunc(data, func(b byte) bool { return b != 0 }) {
+		if !sparse || bytes.Count(data, []byte{0}) < len(data) {
 			if err := writeAt(fd, data, offset); err != nil {
 				return err
 			}

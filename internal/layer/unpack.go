@@ -51,6 +51,7 @@ type unpacker struct {
 	source    *recordingReader
 	archive   *tar.Reader
 	buf       *[chunkSize]byte
+	sparse    int64 // bytes of such files so far
 	implicit  map[string]bool
 	whiteouts map[string]bool
 	written   map[string]bool // in flat mode, this layer's entries and their parents

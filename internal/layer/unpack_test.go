@@ -238,9 +238,6 @@ func FuzzUnpack(f *testing.F) {
 		f.Add(archive(f, entries...).Bytes())
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
-		if bytes.Contains(data, []byte("GNU.sparse")) {
-			return // a few bytes can stand for terabytes of holes
-		}
 		root, _ := fenced(t)
 		if notes, err := Unpack(root, bytes.NewReader(data)); err == nil {
 			_, err = Reconcile(t.TempDir(), []Unpacked{{root, notes}})

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cri-oci/cri-oci/image"
+	"github.com/cri-oci/cri-oci/internal/errkind"
 	"github.com/cri-oci/cri-oci/internal/treetest"
 	"github.com/cri-oci/cri-oci/test/internal/daemon"
 	"github.com/cri-oci/cri-oci/test/internal/images"
@@ -128,12 +129,21 @@ func TestOddLayersHaveContainerdsTree(t *testing.T) {
 
 func TestSparseFilesStaySparse(t *testing.T) {
 	dir := t.TempDir()
-	shell(t, dir, `truncate -s 40M holes; echo middle >>holes; truncate -s 64M holes
-		for format in gnu posix; do tar --sparse --format=$format -cf $format holes; done`)
+	shell(t, dir, `truncate -s 4M holes; echo middle >>holes; truncate -s 8M holes
+		for format in gnu posix; do tar --sparse --format=$format -cf $format holes; done
+		truncate -s 65G vast; tar --sparse -cf vast.tar vast`)
 	n := newNode(t, image.Options{})
-	for _, format := range []string{"gnu", "posix"} {
-		blob := images.NewBlob("", []byte(read(t, dir+"/"+format)))
-		img := n.add(format, images.Image{Layers: []images.Layer{{Blob: blob, DiffID: blob.Digest}}})
-		equal(t, []any{n.tree(img)["/holes"].Data, img.Size < 1<<20}, []any{treetest.Read(t, dir)["/holes"].Data, true})
+	publish := func(name string) string {
+		blob := images.NewBlob("", []byte(read(t, dir+"/"+name)))
+		return n.registry.Add(name, images.Image{Layers: []images.Layer{{Blob: blob, DiffID: blob.Digest}}})
 	}
+	want := read(t, dir+"/holes")
+	for _, format := range []string{"gnu", "posix"} {
+		img := n.pull(publish(format))
+		if read(t, n.root(format, img, image.MountOptions{})+"/holes") != want || img.Size > 1<<20 {
+			t.Errorf("the %s file differs, or its %d bytes are too many", format, img.Size)
+		}
+	}
+	_, err := n.Pull(t.Context(), publish("vast.tar"), image.PullOptions{})
+	wantError(t, err, errkind.Invalid, "limit of 64 GiB")
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/opencontainers/go-digest"
 	v1 "github.com/opencontainers/image-spec/specs-go/v1"
+	"k8s.io/klog/v2"
 
 	"github.com/cri-oci/cri-oci/internal/errkind"
 	"github.com/cri-oci/cri-oci/internal/imageref"
@@ -72,6 +73,7 @@ func (a *Archive) ociImages(ctx context.Context, platform v1.Platform) ([]Image,
 		image, err := a.ociImage(ctx, group, platform)
 		// Beside its images, an index may list other platforms, signatures and attestations.
 		if errors.Is(err, manifest.ErrPlatform) || errors.Is(err, errkind.Unsupported) {
+			klog.InfoS("Skipping an entry of an image archive", "name", name(group[0]), "reason", err)
 			skipped = cmp.Or(skipped, err)
 			continue
 		}
