@@ -53,13 +53,13 @@ func (c Client) call(ctx context.Context, method string, req request, body io.Re
 		return nil, c.explain(err)
 	}
 	// A send that fails with io.EOF leaves the reason to the next receive.
-	if err := sendAll(s, req, body); err != nil && err != io.EOF {
+	if err := sendAll(s, req, body); err != nil && !errors.Is(err, io.EOF) {
 		return nil, c.explain(err)
 	}
 	var images []Image
 	for {
 		switch r, err := receive[reply](s); {
-		case err == io.EOF:
+		case errors.Is(err, io.EOF):
 			return images, nil
 		case err != nil:
 			return images, c.explain(err)

@@ -2,6 +2,7 @@ package layer
 
 import (
 	"archive/tar"
+	"errors"
 	"fmt"
 	"io/fs"
 	"math"
@@ -67,7 +68,7 @@ func readAttributes(path string) (attributes, error) {
 	}
 	a := attributes{uid: st.Uid, gid: st.Gid, mode: st.Mode & 0o7777, atime: st.Atim, mtime: st.Mtim}
 	names, err := readSized(func(buf []byte) (int, error) { return unix.Llistxattr(path, buf) })
-	if err != nil && err != unix.ENOTSUP {
+	if err != nil && !errors.Is(err, unix.ENOTSUP) {
 		return a, &fs.PathError{Op: "listxattr", Path: path, Err: err}
 	}
 	for name := range strings.FieldsFuncSeq(names, func(r rune) bool { return r == 0 }) {

@@ -2,6 +2,7 @@ package layer
 
 import (
 	"context"
+	"errors"
 	"io"
 	"sync"
 
@@ -117,7 +118,7 @@ func (p *pipe) finish(what string) error {
 	for p.current.err == nil {
 		p.advance()
 	}
-	if p.current.err != io.EOF {
+	if !errors.Is(p.current.err, io.EOF) {
 		return p.current.err
 	}
 	if p.hash != nil && p.hash.Digest() != p.want {

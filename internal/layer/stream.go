@@ -82,7 +82,7 @@ func Decompress(r io.Reader) (io.ReadCloser, error) {
 	source := &recordingReader{r: r}
 	buffered := bufio.NewReaderSize(source, 64<<10)
 	head, err := buffered.Peek(10)
-	if err != nil && err != io.EOF {
+	if err != nil && !errors.Is(err, io.EOF) {
 		return nil, err
 	}
 	d := &decoder{source: source, format: compression(head), release: func() {}}
@@ -134,7 +134,7 @@ type decoder struct {
 
 func (d *decoder) Read(p []byte) (int, error) {
 	n, err := d.r.Read(p)
-	if err != nil && err != io.EOF {
+	if err != nil && !errors.Is(err, io.EOF) {
 		err = d.explain(err)
 	}
 	return n, err

@@ -96,7 +96,7 @@ func (t *tree) remove(dir *folder, name string) error {
 // resolve opens the folder called name, a clean absolute path.
 func (t *tree) resolve(name string, create bool) (*folder, error) {
 	dir, err := t.openPlain(name)
-	if err == unix.ENOENT || err == unix.ELOOP || err == unix.ENOTDIR {
+	if errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ELOOP) || errors.Is(err, unix.ENOTDIR) {
 		return t.walk(name, create)
 	}
 	return dir, err

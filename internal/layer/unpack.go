@@ -149,7 +149,7 @@ func (u *unpacker) entry(h *tar.Header) error {
 // create calls build, which makes name in dir. A later entry replaces an earlier one, and never
 // writes through it.
 func (u *unpacker) create(dir *folder, name string, build func() error) error {
-	if err := build(); err != unix.EEXIST {
+	if err := build(); !errors.Is(err, unix.EEXIST) {
 		return err
 	}
 	if err := u.tree.remove(dir, name); err != nil {
@@ -203,7 +203,7 @@ func (u *unpacker) node(dir *folder, name string, h *tar.Header) error {
 func (u *unpacker) hardLink(dir *folder, name, target string) error {
 	parent, base := path.Split(path.Clean("/" + target))
 	from, err := u.tree.resolve(parent, false)
-	if err != nil && err != unix.ENOENT {
+	if err != nil && !errors.Is(err, unix.ENOENT) {
 		return err
 	}
 	var kind uint32

@@ -107,13 +107,14 @@ func (a *authorizer) fetchToken(ctx context.Context, e *endpoint, challenge map[
 	if err != nil {
 		return "", err
 	}
-	if resp, err = accept(resp); err != nil {
+	defer resp.Body.Close()
+	if resp.StatusCode/100 != 2 {
+		err := statusError(resp)
 		if !errors.Is(err, errkind.Unavailable) {
 			err = errkind.Unauthorized.Errorf("%s", err) // OAuth says 400 to a bad grant
 		}
 		return "", err
 	}
-	defer resp.Body.Close()
 	raw, err := manifest.ReadAll(resp.Body, "token", 1<<20)
 	if err != nil {
 		return "", err

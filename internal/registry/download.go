@@ -80,7 +80,7 @@ func (d *download) broken(cause error) error {
 		return context.Cause(d.ctx)
 	case d.failures < attempts:
 		return sleep(d.ctx, firstBackoff*(1<<(d.failures-1)-1)) // the first time, at once
-	case cause == io.EOF:
+	case errors.Is(cause, io.EOF):
 		return d.short()
 	}
 	return fmt.Errorf("the download stops at byte %d: %w", d.offset, cause)
@@ -95,7 +95,7 @@ func (d *download) connect() error {
 	if d.offset > 0 {
 		req.header = merge(req.header, http.Header{"Range": {fmt.Sprintf("bytes=%d-", d.offset)}})
 	}
-	err := d.repo.try(d.ctx, canPull, func(e *endpoint) error { return d.adopt(e.do(d.ctx, req)) }) //nolint:bodyclose // adopt owns it
+	err := d.repo.try(d.ctx, canPull, func(e *endpoint) error { return d.adopt(e.do(d.ctx, req)) })
 	if len(d.foreign) == 0 || !errors.Is(err, errkind.NotFound) {
 		return err
 	}
@@ -103,7 +103,7 @@ func (d *download) connect() error {
 		return fmt.Errorf("%w, and the layer's own URLs are followed only with allow_foreign_urls", err)
 	}
 	for _, location := range d.foreign {
-		if err = d.adopt(d.repo.foreign(d.ctx, location, req.header)); err == nil { //nolint:bodyclose // adopt owns it
+		if err = d.adopt(d.repo.foreign(d.ctx, location, req.header)); err == nil {
 			break
 		}
 	}
@@ -120,7 +120,7 @@ func (d *download) adopt(resp *http.Response, err error) error {
 	}
 	if resp.StatusCode != http.StatusPartialContent {
 		// The server knows nothing of ranges, and starts again.
-		if _, err = io.CopyN(io.Discard, resp.Body, d.offset); err == io.EOF {
+		if _, err = io.CopyN(io.Discard, resp.Body, d.offset); errors.Is(err, io.EOF) {
 			err = d.short()
 		}
 	} else if got := resp.Header.Get("Content-Range"); !strings.HasPrefix(got, fmt.Sprintf("bytes %d-", d.offset)) {

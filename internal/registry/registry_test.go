@@ -164,6 +164,9 @@ func TestADownloadThatGetsNowhereEnds(t *testing.T) {
 	s := start(t, func(w http.ResponseWriter, r *http.Request) { serveContent(&faulty{w, 0, func() {}}, r) })
 	wantError(t, fetch(t.Context(), open(t, s.host+"/app", Options{}), blob), errkind.Unavailable, "stops at byte 0")
 
+	rude := start(t, func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) })
+	wantError(t, fetch(t.Context(), open(t, rude.host+"/app", Options{}), blob), io.ErrUnexpectedEOF, "the connection to "+rude.host)
+
 	silent := start(t, func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() })
 	wantError(t, fetch(t.Context(), open(t, silent.host+"/app", Options{StallTimeout: 50 * time.Millisecond}), blob), errkind.Unavailable, "sent nothing for 50ms")
 

@@ -37,7 +37,7 @@ func (w *watchdog) Read(p []byte) (int, error) {
 	w.timer.Reset(w.limit)
 	n, err := w.body.Read(p)
 	w.timer.Stop()
-	if err != nil && err != io.EOF {
+	if err != nil && !errors.Is(err, io.EOF) {
 		err = w.explain(err)
 	}
 	return n, err
@@ -67,6 +67,9 @@ func (w *watchdog) explain(err error) error {
 		if u, _ := url.Parse(e.URL); u != nil && u.Host != "" {
 			host = u.Host
 		}
+	}
+	if errors.Is(err, io.EOF) {
+		err = io.ErrUnexpectedEOF // or a reader above would take it for the end of the blob
 	}
 	err = errkind.Unavailable.Errorf("the connection to %s failed: %w", host, err)
 	dns, _ := errors.AsType[*net.DNSError](err)

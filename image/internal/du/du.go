@@ -5,6 +5,7 @@ package du
 
 import (
 	"context"
+	"errors"
 	"io/fs"
 
 	"golang.org/x/sys/unix"
@@ -70,7 +71,7 @@ func (w *walk) children(fd, depth int) error {
 		}
 		_, _, names := unix.ParseDirent(w.buf[:n], -1, nil)
 		for _, name := range names {
-			if err := w.visit(fd, name, depth); err != nil && err != unix.ENOENT && err != unix.ENOTDIR && err != unix.ELOOP {
+			if err := w.visit(fd, name, depth); err != nil && !errors.Is(err, unix.ENOENT) && !errors.Is(err, unix.ENOTDIR) && !errors.Is(err, unix.ELOOP) {
 				return err
 			}
 		}

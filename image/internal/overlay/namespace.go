@@ -70,7 +70,7 @@ func attach(spec Spec, open *descriptors) (int, error) {
 		flags = unix.MS_RDONLY
 	}
 	err = unix.Mount("overlay", spec.Base, "overlay", flags, strings.Join(data, ","))
-	if err == unix.EINVAL && spec.UserNS != nil {
+	if errors.Is(err, unix.EINVAL) && spec.UserNS != nil {
 		return -1, errkind.Unsupported.Errorf("ID-mapped layers need Linux 5.19 or later: %w", err)
 	}
 	if err != nil {
