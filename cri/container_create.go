@@ -2,12 +2,15 @@ package cri
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
 	runtimeapi "k8s.io/cri-api/pkg/apis/runtime/v1"
+	crierrors "k8s.io/cri-api/pkg/errors"
 
 	"github.com/cri-oci/cri-oci/cri/internal/translate"
 	"github.com/cri-oci/cri-oci/image"
+	"github.com/cri-oci/cri-oci/sandbox"
 )
 
 // CreateContainer takes the pod's configuration from the pod's own record. The copy in the request
@@ -23,7 +26,10 @@ func (s *service) CreateContainer(ctx context.Context, request *runtimeapi.Creat
 		return nil, fmt.Errorf("create container %s: %w", name, err)
 	}
 	container, err := s.node.CreateContainer(ctx, pod.ID, config, spec)
-	if err != nil {
+	// A kubelet counts these failures, and knows them by their first word.
+	if errors.Is(err, sandbox.ErrImageMount) {
+		return nil, fmt.Errorf("%w: %w", crierrors.ErrImageVolumeMountFailed, err)
+	} else if err != nil {
 		return nil, err
 	}
 	return &runtimeapi.CreateContainerResponse{ContainerId: container.ID}, nil

@@ -2,6 +2,7 @@ package sandbox
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io/fs"
 	"os"
@@ -142,10 +143,13 @@ func (b *containerBuilder) mountRoot(context.Context) error {
 	return err
 }
 
+// ErrImageMount marks the failure of one of a container's ImageMounts.
+var ErrImageMount = errors.New("mount an image")
+
 func (b *containerBuilder) mountImages(context.Context) error {
 	for _, mount := range b.config.ImageMounts {
 		if err := b.mountImage(mount); err != nil {
-			return fmt.Errorf("mount an image on %s: %w", mount.Destination, err)
+			return fmt.Errorf("%w on %s: %w", ErrImageMount, mount.Destination, err)
 		}
 	}
 	return nil

@@ -143,6 +143,7 @@ func TestEqualSeccompProfilesAreOnePointer(t *testing.T) {
 	same(t, "the action after an edit", profile(local).DefaultAction, specs.ActAllow)
 	for text, words := range map[string]string{
 		``: "end of JSON", `{}`: "defaultAction", `{"defaultAction": "SCMP_ACT_LOG", "syscalls": [null]}`: "null",
+		`{"defaultAction": "SCMP_ACT_LOG", "syscalls": [{"names": ["chmod "]}]}`: `"chmod "`,
 	} {
 		f.write("p", text)
 		_, _, err := f.try(security(local))

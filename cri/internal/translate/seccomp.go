@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"path/filepath"
 	"slices"
+	"strings"
 	"sync"
 
 	"github.com/moby/profiles/seccomp"
@@ -88,7 +89,19 @@ func parseSeccomp(text []byte, spec *specs.Spec) (*specs.LinuxSeccomp, error) {
 	if i := slices.Index(outline.Syscalls, nil); i >= 0 {
 		return nil, fmt.Errorf("syscalls[%d] is null", i)
 	}
-	return seccomp.LoadProfile(string(text), spec)
+	profile, err := seccomp.LoadProfile(string(text), spec)
+	if err != nil {
+		return nil, err
+	}
+	// A name that this kernel lacks is skipped, so a stray space would silently undo a rule.
+	for _, rule := range profile.Syscalls {
+		for _, name := range rule.Names {
+			if name == "" || strings.Trim(name, "abcdefghijklmnopqrstuvwxyz0123456789_") != "" {
+				return nil, fmt.Errorf("%q cannot be the name of a system call", name)
+			}
+		}
+	}
+	return profile, nil
 }
 
 func (s *seccompCache) get(key seccompKey, build func(*specs.Spec) (*specs.LinuxSeccomp, error)) (*specs.LinuxSeccomp, error) {

@@ -35,8 +35,9 @@ func TestAHandlerIsRefusedUntilAReloadConfiguresIt(t *testing.T) {
 	r.Must(r.Daemon.Signal(syscall.SIGHUP))
 	rig.Eventually(t, func() error {
 		reply, err := r.CRI.Status(r.Context(), &runtimeapi.StatusRequest{})
+		r.Must(err)
 		if handlers := reply.GetRuntimeHandlers(); !slices.ContainsFunc(handlers, func(h *runtimeapi.RuntimeHandler) bool { return h.Name == "tuned" }) {
-			return fmt.Errorf("the handlers are %v (%v)", handlers, err)
+			return fmt.Errorf("the handlers are %v", handlers)
 		}
 		return nil
 	})

@@ -114,3 +114,15 @@ func TestPropagationNeedsASharedSource(t *testing.T) {
 	_, err := r.CRI.Create(r.Context(), pod, config)
 	rig.WantError(t, err, codes.FailedPrecondition, dir, "not a shared mount")
 }
+
+func TestAnImageVolumeShowsItsSubPathOrFailsAsAKubeletExpects(t *testing.T) {
+	r, pod := start(t)
+	config := idle(r, "c")
+	mount := &runtimeapi.Mount{ContainerPath: "/v", Image: &runtimeapi.ImageSpec{Image: r.Busybox()}, Readonly: true, ImageSubPath: "nowhere"}
+	config.Mounts = []*runtimeapi.Mount{mount}
+	_, err := r.CRI.Create(r.Context(), pod, config)
+	rig.WantError(t, err, codes.NotFound, "ImageVolumeMountFailed: create container c", "nowhere")
+
+	mount.ImageSubPath = "etc/group"
+	same(t, "a single file", r.Exec(r.Run(pod, config), "cat", "/v")+"\n", images.Group)
+}
