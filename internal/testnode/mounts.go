@@ -88,7 +88,7 @@ func (p plan) overlayConfiguration() error {
 		// Without volatile, the unmount would flush the machine's whole disk.
 		options := fmt.Sprintf("lowerdir=%s,upperdir=%s,workdir=%s,volatile", dir, upper, work)
 		if err := mount("overlay", dir, "overlay", 0, options); err != nil {
-			return err
+			return fmt.Errorf("%w (a node needs overlayfs, and a /var/tmp that is not itself an overlay)", err)
 		}
 	}
 	var errs []error
