@@ -1,7 +1,6 @@
 package oci
 
 import (
-	"bytes"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -22,8 +21,9 @@ const (
 
 // Bundle is a folder and its configuration. The executor never changes Spec.
 type Bundle struct {
-	Dir  string
-	Spec *specs.Spec
+	Dir   string
+	Spec  *specs.Spec
+	Draft Draft
 
 	saved []byte
 }
@@ -50,15 +50,7 @@ func readSpec(path string, limit int64) (*specs.Spec, error) {
 		return nil, err
 	}
 	spec := new(specs.Spec)
-	err = json.Unmarshal(text, spec)
-	line := func(offset int64) int { return 1 + bytes.Count(text[:offset], []byte("\n")) }
-	if syntax, ok := errors.AsType[*json.SyntaxError](err); ok {
-		return nil, errkind.Invalid.Errorf("%s, line %d: %w", path, line(syntax.Offset), err)
-	}
-	if wrong, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
-		return nil, errkind.Invalid.Errorf("%s, line %d: %s: %s is not a valid %s", path, line(wrong.Offset), wrong.Field, wrong.Value, wrong.Type)
-	}
-	return spec, errkind.Invalid.Mark(err)
+	return spec, textfile.DecodeJSON(path, text, spec)
 }
 
 // Save writes Spec to Dir/config.json. Spec must not change afterwards: Create reuses the encoding.

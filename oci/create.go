@@ -15,9 +15,9 @@ import (
 
 	"github.com/cri-oci/cri-oci/internal/errkind"
 	"github.com/cri-oci/cri-oci/internal/failpoint"
+	"github.com/cri-oci/cri-oci/internal/problems"
 	"github.com/cri-oci/cri-oci/oci/internal/launch"
 	"github.com/cri-oci/cri-oci/oci/internal/namespace"
-	"github.com/cri-oci/cri-oci/oci/internal/problems"
 	"github.com/cri-oci/cri-oci/oci/internal/rdt"
 	"github.com/cri-oci/cri-oci/oci/internal/rootfs"
 	"github.com/cri-oci/cri-oci/oci/internal/stub"
@@ -85,6 +85,7 @@ func (r *Runtime) Create(ctx context.Context, id string, b *Bundle, o CreateOpti
 		run   func(context.Context) error
 	}{
 		{"oci.record", func(context.Context) error { return c.recordIntent(b) }},
+		{"oci.precreate", func(ctx context.Context) error { return c.runHooks(ctx, preCreate, specs.StateCreating) }},
 		{"oci.cgroup", c.forkInCgroup},
 		{"oci.namespaces", c.enterNamespaces},
 		{"oci.root", c.buildRoot},
@@ -106,7 +107,7 @@ func (r *Runtime) Create(ctx context.Context, id string, b *Bundle, o CreateOpti
 // newCreation refuses all that it can before anything is made.
 func (r *Runtime) newCreation(id string, b *Bundle, o CreateOptions) (*creation, error) {
 	spec, linux := b.Spec, linuxOf(b.Spec)
-	if err := errors.Join(checkID(id), findProblems(spec).Err()); err != nil {
+	if err := errors.Join(checkID(id), findProblems(spec).Err(), b.Draft.Validate()); err != nil {
 		return nil, err
 	}
 	filter, err := r.filter(linux.Seccomp)
@@ -135,6 +136,7 @@ func (r *Runtime) newCreation(id string, b *Bundle, o CreateOptions) (*creation,
 	c.launch = &launch.Launch{
 		Process: process, Linux: linux, Filter: filter, Keyring: c.record.Keyring,
 		Files: o.Stdio.files(), DieWithParent: o.DieWithParent, Warn: r.warn,
+		OutputOnly: b.Draft.lendsTerminal(),
 	}
 	return c, nil
 }
@@ -161,7 +163,7 @@ func (c *creation) describe(b *Bundle) error {
 		Version: recordVersion, SpecVersion: version, Bundle: dir, Created: time.Now().UTC(), Annotations: c.config.Annotations,
 		Creator: self.Process, Driver: c.runtime.driver, CgroupsPath: c.linux.CgroupsPath,
 		Namespaces: c.namespaces.Flags(), OwnsPIDs: c.namespaces.Creates(specs.PIDNamespace),
-		NoProcess: c.config.Process == nil, Hooks: c.config.Hooks, IntelRdt: c.linux.IntelRdt,
+		NoProcess: c.config.Process == nil, Hooks: c.config.Hooks, IntelRdt: c.linux.IntelRdt, Draft: b.Draft,
 	}
 	if c.record.CgroupsPath == "" {
 		c.record.CgroupsPath = c.record.Driver.Path("", c.id)

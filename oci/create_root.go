@@ -49,6 +49,7 @@ func (c *creation) buildRoot(ctx context.Context) error {
 	mounts, links := c.expandCgroupMounts(c.config.Mounts, c.namespaces.Has(specs.CgroupNamespace), mapped)
 	c.plan = rootfs.NewPlan(rootfs.Config{
 		Spec: c.config, Bundle: c.record.Bundle, Root: c.Root, Base: c.base, Mounts: mounts, Links: links, NoPivot: c.NoPivot,
+		FixedMountPoints: c.record.Draft.FixedMountPoints,
 	})
 	c.plan.MakeFileSystems(c.pending)
 	made, err := c.stub.Run(ctx, c.pending)

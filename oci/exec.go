@@ -11,10 +11,11 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cri-oci/cri-oci/internal/cgroup"
+	"github.com/cri-oci/cri-oci/internal/problems"
 	"github.com/cri-oci/cri-oci/oci/internal/launch"
 	"github.com/cri-oci/cri-oci/oci/internal/namespace"
-	"github.com/cri-oci/cri-oci/oci/internal/problems"
 	"github.com/cri-oci/cri-oci/oci/internal/rdt"
+	"github.com/cri-oci/cri-oci/oci/internal/rootfs"
 	"github.com/cri-oci/cri-oci/oci/internal/stub"
 )
 
@@ -28,17 +29,24 @@ type Exec struct {
 	stub      *stub.Stub
 	launch    *launch.Launch
 	started   bool
+	terminal  *rootfs.Terminal
 }
 
 // Exec prepares a further process, with all the container's namespaces, limits and its seccomp
 // filter. It is held before execve until its Start. Close it in any case.
 func (c *Container) Exec(ctx context.Context, p *specs.Process, stdio Stdio) (*Exec, error) {
+	return c.exec(ctx, p, stdio, nil)
+}
+
+// exec takes over terminal, which if not nil stands in for a new one.
+func (c *Container) exec(ctx context.Context, p *specs.Process, stdio Stdio, terminal *rootfs.Terminal) (*Exec, error) {
+	defer terminal.Close()
 	var invalid problems.List
 	launch.Validate(&invalid, p)
 	if err := errors.Join(invalid.Err(), c.expect(specs.StateCreated, specs.StateRunning)); err != nil {
 		return nil, err
 	}
-	e := &Exec{container: c}
+	e := &Exec{container: c, terminal: terminal}
 	if err := e.prepare(ctx, p, stdio); err != nil {
 		if !c.record.Process.Alive() {
 			err = errNotRunning // whatever step met with it
@@ -131,7 +139,7 @@ func (e *Exec) newLaunch(p *specs.Process, program string, stdio Stdio) error {
 	}
 	e.launch = &launch.Launch{
 		Process: p, Linux: linux, Filter: filter, Keyring: c.record.Keyring,
-		Program: program, Files: stdio.files(), Warn: c.runtime.warn,
+		Program: program, Files: stdio.files(), Terminal: e.terminal, Warn: c.runtime.warn,
 	}
 	return launch.CheckHost(p)
 }

@@ -28,6 +28,10 @@ const (
 	startContainer  hookKind = "startContainer"
 	poststart       hookKind = "poststart"
 	poststop        hookKind = "poststop"
+
+	// These two are of a [Draft].
+	preCreate       hookKind = "pre-create"
+	insidePoststart hookKind = "inside-post-start"
 )
 
 var hookKinds = []hookKind{prestart, createRuntime, createContainer, startContainer, poststart, poststop}
@@ -51,16 +55,27 @@ func (k hookKind) in(hooks *specs.Hooks) []specs.Hook {
 	return hooks.Poststop
 }
 
+func (rec *record) hooks(kind hookKind) []specs.Hook {
+	switch kind {
+	case preCreate:
+		return rec.Draft.PreCreate
+	case insidePoststart:
+		return rec.Draft.InsidePoststart
+	}
+	return kind.in(rec.Hooks)
+}
+
 // runHooks runs the hooks of one kind in order. The first failure ends that, unless the
 // specification makes it a warning.
 func (c *Container) runHooks(ctx context.Context, kind hookKind, status specs.ContainerState) error {
-	for i, hook := range kind.in(c.record.Hooks) {
+	for i, hook := range c.record.hooks(kind) {
 		err := c.runHook(ctx, kind, hook, c.stateAs(status))
 		if err == nil {
 			continue
 		}
 		err = fmt.Errorf("%s hook %d (%s): %w", kind, i, hook.Path, err)
-		if kind != poststop && (kind != poststart || !c.record.SpecVersion.forgivesPoststart()) {
+		afterStart := kind == poststart || kind == insidePoststart
+		if kind != poststop && (!afterStart || !c.record.SpecVersion.forgivesPoststart()) {
 			return err
 		}
 		c.runtime.warn(err)
@@ -80,7 +95,7 @@ func (c *Container) runHook(ctx context.Context, kind hookKind, hook specs.Hook,
 	}
 	run := runOnHost
 	switch kind {
-	case createContainer, startContainer:
+	case createContainer, startContainer, insidePoststart:
 		run = func(ctx context.Context, hook specs.Hook, stdio Stdio) (syscall.WaitStatus, error) {
 			return c.runInside(ctx, kind, hook, stdio)
 		}

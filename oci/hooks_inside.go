@@ -27,9 +27,9 @@ func (c *Container) runInside(ctx context.Context, kind hookKind, hook specs.Hoo
 	if err != nil {
 		return 0, err
 	}
-	prepare := e.asRuntime
-	if kind == startContainer {
-		prepare = e.asWorkload
+	prepare := e.asWorkload
+	if kind == createContainer {
+		prepare = e.asRuntime
 	}
 	b, err := prepare(ctx, spec, hook, stdio)
 	if err != nil {

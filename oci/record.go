@@ -54,6 +54,7 @@ type record struct {
 	Keyring   string               `json:"keyring,omitempty"`
 	Hooks     *specs.Hooks         `json:"hooks,omitempty"`
 	IntelRdt  *specs.LinuxIntelRdt `json:"intelRdt,omitempty"`
+	Draft     Draft                `json:"draft,omitzero"`
 }
 
 func (rec *record) save(dir string) error {

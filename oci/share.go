@@ -9,9 +9,9 @@ import (
 	"github.com/opencontainers/runtime-spec/specs-go"
 	"golang.org/x/sys/unix"
 
+	"github.com/cri-oci/cri-oci/internal/problems"
 	"github.com/cri-oci/cri-oci/oci/internal/launch"
 	"github.com/cri-oci/cri-oci/oci/internal/namespace"
-	"github.com/cri-oci/cri-oci/oci/internal/problems"
 	"github.com/cri-oci/cri-oci/oci/internal/stub"
 )
 

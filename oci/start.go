@@ -27,6 +27,9 @@ func (c *Container) Start(ctx context.Context) error {
 		return err
 	}
 	defer unlock()
+	if c.record.Draft.Repeatable && c.expect(specs.StateRunning) == nil {
+		return c.startAgain(ctx)
+	}
 	if err := c.expect(specs.StateCreated); err != nil {
 		return err
 	}
@@ -35,7 +38,9 @@ func (c *Container) Start(ctx context.Context) error {
 	}
 	if err = c.release(ctx); err == nil {
 		unlock() // a poststart hook may use the container as anybody may
-		err = c.runHooks(ctx, poststart, specs.StateRunning)
+		if err = c.runHooks(ctx, insidePoststart, specs.StateRunning); err == nil {
+			err = c.runHooks(ctx, poststart, specs.StateRunning)
+		}
 	}
 	if err != nil {
 		if c.Signal(syscall.SIGKILL) == nil {
@@ -57,11 +62,16 @@ func (c *Container) release(ctx context.Context) error {
 	if err := c.runHooks(ctx, startContainer, specs.StateCreated); err != nil {
 		return err
 	}
-	err := stub.Release(ctx, c.dir, gateFile, c.sendListener(ctx, c.record.Process.PID, specs.StateCreated))
+	further, err := c.holdAll(ctx, c.record.Draft.Processes)
+	if err != nil {
+		return err
+	}
+	defer further.close()
+	err = stub.Release(ctx, c.dir, gateFile, c.sendListener(ctx, c.record.Process.PID, specs.StateCreated))
 	if err != nil {
 		return launch.Explain(err, c.record.Program)
 	}
-	return os.Remove(filepath.Join(c.dir, gateFile))
+	return errors.Join(os.Remove(filepath.Join(c.dir, gateFile)), further.start(ctx))
 }
 
 // sendListener returns a function that gives a process's seccomp listener to the profile's agent.

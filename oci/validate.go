@@ -9,9 +9,9 @@ import (
 
 	"github.com/opencontainers/runtime-spec/specs-go"
 
+	"github.com/cri-oci/cri-oci/internal/problems"
 	"github.com/cri-oci/cri-oci/oci/internal/launch"
 	"github.com/cri-oci/cri-oci/oci/internal/namespace"
-	"github.com/cri-oci/cri-oci/oci/internal/problems"
 	"github.com/cri-oci/cri-oci/oci/internal/rdt"
 	"github.com/cri-oci/cri-oci/oci/internal/rootfs"
 	"github.com/cri-oci/cri-oci/oci/internal/seccomp"
@@ -59,7 +59,9 @@ func findProblems(spec *specs.Spec) (l problems.List) {
 	if _, ok := spec.Annotations[""]; ok {
 		l.Add("annotations", "a key is empty")
 	}
-	validateHooks(&l, spec.Hooks)
+	for _, kind := range hookKinds {
+		validateHookList(&l, "hooks."+string(kind), kind.in(spec.Hooks))
+	}
 	validateNamespaces(&l, spec, linux)
 	validateFileSystem(&l, spec.Mounts, linux)
 	validateDevices(&l, linux.Devices)
@@ -68,16 +70,14 @@ func findProblems(spec *specs.Spec) (l problems.List) {
 	return l
 }
 
-func validateHooks(l *problems.List, hooks *specs.Hooks) {
-	for _, kind := range hookKinds {
-		for i, hook := range kind.in(hooks) {
-			field := problems.Index("hooks."+string(kind), i)
-			l.Absolute(field+".path", hook.Path)
-			l.Text(field+".args", strings.Join(hook.Args, ""))
-			launch.ValidateEnv(l, field+".env", hook.Env)
-			if hook.Timeout != nil {
-				l.Range(field+".timeout", int64(*hook.Timeout), 1, math.MaxInt32)
-			}
+func validateHookList(l *problems.List, list string, hooks []specs.Hook) {
+	for i, hook := range hooks {
+		field := problems.Index(list, i)
+		l.Absolute(field+".path", hook.Path)
+		l.Text(field+".args", strings.Join(hook.Args, ""))
+		launch.ValidateEnv(l, field+".env", hook.Env)
+		if hook.Timeout != nil {
+			l.Range(field+".timeout", int64(*hook.Timeout), 1, math.MaxInt32)
 		}
 	}
 }

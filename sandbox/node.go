@@ -85,7 +85,7 @@ func Open(ctx context.Context, options Options) (*Node, error) {
 		return nil, err
 	}
 	n.executor, err = oci.New(oci.Options{
-		Root: filepath.Join(n.stateDir, "executor"), Systemd: n.driver == cgroup.Systemd, Parent: n.keeper, Warn: warn,
+		Root: ExecutorRoot(n.stateDir), Systemd: n.driver == cgroup.Systemd, Parent: n.keeper, Warn: warn,
 	})
 	if err != nil {
 		n.keeper.Close()
@@ -96,6 +96,9 @@ func Open(ctx context.Context, options Options) (*Node, error) {
 	}
 	return n, nil
 }
+
+// ExecutorRoot returns where a node with that state folder keeps the executor's containers.
+func ExecutorRoot(stateDir string) string { return filepath.Join(stateDir, "executor") }
 
 func newNode(options Options) (*Node, error) {
 	stateDir, err := filepath.Abs(options.StateDir)

@@ -9,6 +9,8 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/cri-oci/cri-oci/cmd/cri-oci/internal/launch"
+	"github.com/cri-oci/cri-oci/internal/bundle"
+	"github.com/cri-oci/cri-oci/internal/bundle/profile"
 	"github.com/cri-oci/cri-oci/oci"
 )
 
@@ -30,15 +32,19 @@ func newCreateCommand(g *globals) *cobra.Command {
 
 // createOptions are the flags that create and run share.
 type createOptions struct {
-	bundle   string
-	launch   launch.Options
-	executor oci.CreateOptions
+	bundle     string
+	profile    string
+	verifyKeys []string
+	launch     launch.Options
+	executor   oci.CreateOptions
 }
 
 func (o *createOptions) addFlags(flags *pflag.FlagSet) {
 	flags.StringVarP(&o.bundle, "bundle", "b", "", "the bundle's `folder` (default: the current one)")
 	flags.BoolVar(&o.executor.NoPivot, "no-pivot", false, "enter the root without pivot_root, as a host on a ramdisk needs")
 	flags.BoolVar(&o.executor.NoNewKeyring, "no-new-keyring", false, "let the container inherit the caller's session keyring")
+	flags.StringArrayVar(&o.verifyKeys, "verify-key", nil, "refuse a bundle that the key in this `file` has not signed; repeatable")
+	addProfileFlag(flags, &o.profile)
 	o.launch.AddFlags(flags)
 }
 
@@ -47,11 +53,11 @@ func (o *createOptions) addFlags(flags *pflag.FlagSet) {
 func (o *createOptions) create(ctx context.Context, runtime *oci.Runtime, args []string,
 	then func(context.Context, *oci.Container, *launch.Launch) error,
 ) error {
-	bundle, listeners, err := o.loadBundle(args[1:])
+	b, listeners, err := o.loadBundle(ctx, args[1:])
 	if err != nil {
 		return err
 	}
-	terminal := bundle.Spec.Process != nil && bundle.Spec.Process.Terminal
+	terminal := b.Spec.Process != nil && b.Spec.Process.Terminal
 	l, ctx, err := launch.Prepare(ctx, o.launch, terminal, listeners)
 	if err != nil {
 		return err
@@ -59,7 +65,7 @@ func (o *createOptions) create(ctx context.Context, runtime *oci.Runtime, args [
 	defer l.Close()
 
 	o.executor.Stdio = l.Stdio
-	c, err := runtime.Create(ctx, args[0], bundle, o.executor)
+	c, err := runtime.Create(ctx, args[0], b, o.executor)
 	if err != nil {
 		return err
 	}
@@ -74,7 +80,7 @@ func (o *createOptions) create(ctx context.Context, runtime *oci.Runtime, args [
 }
 
 // loadBundle also returns how many sockets were passed for the container to listen on.
-func (o *createOptions) loadBundle(args []string) (*oci.Bundle, int, error) {
+func (o *createOptions) loadBundle(ctx context.Context, args []string) (*oci.Bundle, int, error) {
 	dir := cmp.Or(o.bundle, ".")
 	if len(args) > 0 {
 		if o.bundle != "" {
@@ -82,13 +88,28 @@ func (o *createOptions) loadBundle(args []string) (*oci.Bundle, int, error) {
 		}
 		dir = args[0]
 	}
-	bundle, err := oci.LoadBundle(dir)
+	b, err := o.load(ctx, dir)
 	if err != nil {
 		return nil, 0, err
 	}
 	listeners, env, err := launch.Listeners()
-	if p := bundle.Spec.Process; p != nil && listeners > 0 {
+	if p := b.Spec.Process; p != nil && listeners > 0 {
 		p.Env = append(p.Env, env...)
 	}
-	return bundle, listeners, err
+	return b.Bundle, listeners, err
+}
+
+// load verifies first, so that nothing parses a bundle that nobody trusted has signed.
+func (o *createOptions) load(ctx context.Context, dir string) (*bundle.Bundle, error) {
+	if len(o.verifyKeys) == 0 {
+		return bundle.Load(dir, profile.Name(o.profile))
+	}
+	if _, err := new(digester).verify(ctx, dir, o.verifyKeys); err != nil {
+		return nil, err
+	}
+	b, err := bundle.Load(dir, profile.Name(o.profile))
+	if err != nil {
+		return nil, err
+	}
+	return b, b.CheckCovered()
 }

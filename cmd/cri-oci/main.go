@@ -41,7 +41,7 @@ with no daemon, and take runc's flags.`,
 	root.AddCommand(newServeCommand(), newConfigCommand(), newDoctorCommand(), newCNIHookCommand())
 	root.AddCommand(newVersionCommand())
 	root.AddCommand(newKeeperCommand())
-	root.AddCommand(newImageCommand())
+	root.AddCommand(newImageCommand(), newBundleCommand(g))
 	return root
 }
 

@@ -95,10 +95,13 @@ func Readlink(dir *os.File, name string) (string, error) {
 	return string(target[:n]), nil
 }
 
+// Path returns a path that leads to the very file that is open, for as long as it is.
+func Path(file *os.File) string { return fmt.Sprint("/proc/self/fd/", file.Fd()) }
+
 // Reopen opens the very file behind an O_PATH descriptor, once it has been checked.
 // It needs the host's /proc.
 func Reopen(file *os.File, flags int) (*os.File, error) {
-	fd, err := unix.Open(fmt.Sprint("/proc/self/fd/", file.Fd()), flags|unix.O_CLOEXEC|unix.O_NOCTTY, 0)
+	fd, err := unix.Open(Path(file), flags|unix.O_CLOEXEC|unix.O_NOCTTY, 0)
 	if err != nil {
 		return nil, &fs.PathError{Op: "open", Path: file.Name(), Err: err}
 	}

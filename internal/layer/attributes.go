@@ -2,7 +2,6 @@ package layer
 
 import (
 	"archive/tar"
-	"errors"
 	"fmt"
 	"io/fs"
 	"math"
@@ -12,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cri-oci/cri-oci/internal/errkind"
+	"github.com/cri-oci/cri-oci/internal/xattr"
 )
 
 const paxXattr = "SCHILY.xattr."
@@ -67,31 +67,11 @@ func readAttributes(path string) (attributes, error) {
 		return attributes{}, &fs.PathError{Op: "lstat", Path: path, Err: err}
 	}
 	a := attributes{uid: st.Uid, gid: st.Gid, mode: st.Mode & 0o7777, atime: st.Atim, mtime: st.Mtim}
-	names, err := readSized(func(buf []byte) (int, error) { return unix.Llistxattr(path, buf) })
-	if err != nil && !errors.Is(err, unix.ENOTSUP) {
-		return a, &fs.PathError{Op: "listxattr", Path: path, Err: err}
-	}
-	for name := range strings.FieldsFuncSeq(names, func(r rune) bool { return r == 0 }) {
-		value, err := readSized(func(buf []byte) (int, error) { return unix.Lgetxattr(path, name, buf) })
-		if err != nil {
-			return a, &fs.PathError{Op: "getxattr " + name, Path: path, Err: err}
-		}
+	xattrs, err := xattr.Read(path)
+	for name, value := range xattrs {
 		a.addXattr(name, value)
 	}
-	return a, nil
-}
-
-// readSized calls read twice: for the size, and for the bytes.
-func readSized(read func([]byte) (int, error)) (string, error) {
-	size, err := read(nil)
-	if err != nil || size == 0 {
-		return "", err
-	}
-	buf := make([]byte, size)
-	if size, err = read(buf); err != nil {
-		return "", err
-	}
-	return string(buf[:size]), nil
+	return a, err
 }
 
 // apply gives them to name in dirfd. The owner comes first, because chown clears setuid bits

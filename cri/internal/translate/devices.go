@@ -5,21 +5,20 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"os"
 	"path/filepath"
 	"slices"
 	"strings"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
-	"golang.org/x/sys/unix"
 	runtimeapi "k8s.io/cri-api/pkg/apis/runtime/v1"
 
 	"github.com/cri-oci/cri-oci/internal/errkind"
+	"github.com/cri-oci/cri-oci/internal/hostdev"
 )
 
 func (c *container) addDevices() error {
 	if c.privileged && !c.class.PrivilegedWithoutHostDevices {
-		devices, err := devicesUnder("/dev", "/dev")
+		devices, err := hostdev.Under("/dev", "/dev")
 		if err != nil {
 			return fmt.Errorf("list the host's devices: %w", err)
 		}
@@ -53,7 +52,7 @@ func (c *container) addDevice(request *runtimeapi.Device) error {
 	} else if err != nil {
 		return err
 	}
-	devices, err := devicesUnder(source, filepath.Clean(destination))
+	devices, err := hostdev.Under(source, filepath.Clean(destination))
 	if err != nil {
 		return err
 	}
@@ -76,57 +75,4 @@ func (c *container) putDevice(device specs.LinuxDevice) {
 	linux := c.spec.Linux
 	linux.Devices = slices.DeleteFunc(linux.Devices, func(d specs.LinuxDevice) bool { return d.Path == device.Path })
 	linux.Devices = append(linux.Devices, device)
-}
-
-// devicesUnder describes the device at source, or those below it, as they appear at destination.
-func devicesUnder(source, destination string) ([]specs.LinuxDevice, error) {
-	var stat unix.Stat_t
-	if err := unix.Lstat(source, &stat); err != nil {
-		return nil, &fs.PathError{Op: "stat", Path: source, Err: err}
-	}
-	device := specs.LinuxDevice{
-		Path: destination, Major: int64(unix.Major(stat.Rdev)), Minor: int64(unix.Minor(stat.Rdev)),
-		FileMode: new(fs.FileMode(stat.Mode).Perm()), UID: new(stat.Uid), GID: new(stat.Gid),
-	}
-	switch stat.Mode & unix.S_IFMT {
-	case unix.S_IFCHR:
-		device.Type = "c"
-	case unix.S_IFBLK:
-		device.Type = "b"
-	case unix.S_IFDIR:
-		return devicesIn(source, destination)
-	default:
-		return nil, nil
-	}
-	return []specs.LinuxDevice{device}, nil
-}
-
-func devicesIn(folder, destination string) ([]specs.LinuxDevice, error) {
-	entries, err := os.ReadDir(folder)
-	if err != nil {
-		return nil, err
-	}
-	var devices []specs.LinuxDevice
-	for _, entry := range entries {
-		path := filepath.Join(destination, entry.Name())
-		if ownedByContainer(path) || strings.HasPrefix(entry.Name(), ".") {
-			continue
-		}
-		found, err := devicesUnder(filepath.Join(folder, entry.Name()), path)
-		// Devices come and go while we look, and a rootless node may not see them all.
-		if err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, fs.ErrPermission) {
-			return nil, err
-		}
-		devices = append(devices, found...)
-	}
-	return devices, nil
-}
-
-// ownedByContainer reports whether each container has its own of what is at this path.
-func ownedByContainer(path string) bool {
-	switch path {
-	case "/dev/console", "/dev/ptmx", "/dev/pts", "/dev/shm", "/dev/mqueue", "/dev/fd":
-		return true
-	}
-	return false
 }

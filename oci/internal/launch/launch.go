@@ -33,7 +33,9 @@ type Launch struct {
 	// Files are descriptors 0, 1, 2 and so on. Nil is the container's /dev/null.
 	Files []*os.File
 	// Terminal, if not nil, replaces the first three Files. It is closed with the launch.
-	Terminal      *rootfs.Terminal
+	Terminal *rootfs.Terminal
+	// OutputOnly keeps the terminal for another process to read and control.
+	OutputOnly    bool
 	DieWithParent bool
 	Warn          func(error)
 
@@ -77,7 +79,7 @@ func (l *Launch) Confine(b *stub.Batch, keep ...stub.Var) {
 // Execute adds the last steps. If hold is not nil, it adds the wait for a start among them.
 func (l *Launch) Execute(b *stub.Batch, hold func()) {
 	b.Call("start a session", unix.SYS_SETSID)
-	if l.Terminal != nil {
+	if l.Terminal != nil && !l.OutputOnly {
 		b.Call("take the terminal", unix.SYS_IOCTL, stub.Int(0), stub.Int(unix.TIOCSCTTY), stub.Int(0))
 	}
 	if l.DieWithParent {

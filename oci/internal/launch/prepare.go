@@ -10,17 +10,12 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cri-oci/cri-oci/internal/errkind"
+	"github.com/cri-oci/cri-oci/internal/rlimit"
 	"github.com/cri-oci/cri-oci/oci/internal/apparmor"
 	"github.com/cri-oci/cri-oci/oci/internal/stub"
 )
 
 const unconfined = "unconfined"
-
-// rlimits are the resource limits, each at the index of its number.
-var rlimits = []string{
-	"RLIMIT_CPU", "RLIMIT_FSIZE", "RLIMIT_DATA", "RLIMIT_STACK", "RLIMIT_CORE", "RLIMIT_RSS", "RLIMIT_NPROC", "RLIMIT_NOFILE",
-	"RLIMIT_MEMLOCK", "RLIMIT_AS", "RLIMIT_LOCKS", "RLIMIT_SIGPENDING", "RLIMIT_MSGQUEUE", "RLIMIT_NICE", "RLIMIT_RTPRIO", "RLIMIT_RTTIME",
-}
 
 // CheckHost refuses confinement that this host cannot give, and loads the default AppArmor
 // profile if the process asks for it.
@@ -59,7 +54,7 @@ func (l *Launch) Prepare(b *stub.Batch) {
 	}
 	for _, limit := range p.Rlimits {
 		b.Call(fmt.Sprintf("set %s to %d, at most %d", limit.Type, limit.Soft, limit.Hard), unix.SYS_PRLIMIT64,
-			stub.Int(0), indexIn(rlimits, limit.Type), b.Words(stub.Int(limit.Soft), stub.Int(limit.Hard)), stub.Int(0))
+			stub.Int(0), indexIn(rlimit.Names, limit.Type), b.Words(stub.Int(limit.Soft), stub.Int(limit.Hard)), stub.Int(0))
 	}
 }
 

@@ -1,7 +1,6 @@
 package launch
 
 import (
-	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
@@ -14,16 +13,14 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/cri-oci/cri-oci/internal/accounts"
 	"github.com/cri-oci/cri-oci/internal/errkind"
 	"github.com/cri-oci/cri-oci/internal/inroot"
 	"github.com/cri-oci/cri-oci/oci/internal/namespace"
 	"github.com/cri-oci/cri-oci/oci/internal/rootfs"
 )
 
-const (
-	defaultPath   = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
-	maxPasswdSize = 16 << 20
-)
+const defaultPath = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 
 // ErrNoProgram marks a process whose program is missing or cannot be executed.
 var ErrNoProgram = errors.New("the program cannot be run")
@@ -85,15 +82,12 @@ func getenv(env []string, name string) string {
 
 // home returns the user's home folder, or "/" if /etc/passwd does not tell.
 func home(root *os.File, uid uint32) string {
-	passwd, _ := inroot.ReadFile(root, "/etc/passwd", maxPasswdSize)
-	want := strconv.FormatUint(uint64(uid), 10)
-	for line := range bytes.Lines(passwd) {
-		fields := strings.Split(strings.TrimSpace(string(line)), ":")
-		if len(fields) > 5 && fields[2] == want && fields[5] != "" && !strings.HasPrefix(fields[0], "#") && !strings.Contains(fields[5], "\x00") {
-			return fields[5]
-		}
+	users, _ := accounts.ReadUsers(root)
+	user, _ := users.Lookup(strconv.FormatUint(uint64(uid), 10))
+	if user.Home == "" || strings.Contains(user.Home, "\x00") {
+		return "/"
 	}
-	return "/"
+	return user.Home
 }
 
 // findProgram searches as execvp does. The messages are the ones that engines look for.
@@ -146,10 +140,10 @@ func (l *Launch) resolveStreams(root *os.File, ids namespace.IDs) (err error) {
 	}
 	for fd, file := range l.Files[:3] {
 		switch {
-		case l.Terminal != nil:
+		case l.Terminal != nil && (fd > 0 || !l.OutputOnly):
 			l.Files[fd] = l.Terminal.Slave
 			err = l.Terminal.Slave.Chown(owner, -1)
-		case file == nil || rootfs.IsNull(file):
+		case file == nil || l.Terminal != nil || rootfs.IsNull(file):
 			// Through the host's /dev/null, a container could change its mode.
 			l.Files[fd], err = l.null(root, fd)
 		case owner != 0:

@@ -8,7 +8,8 @@ import (
 
 	"github.com/opencontainers/runtime-spec/specs-go"
 
-	"github.com/cri-oci/cri-oci/oci/internal/problems"
+	"github.com/cri-oci/cri-oci/internal/problems"
+	"github.com/cri-oci/cri-oci/internal/rlimit"
 )
 
 const (
@@ -81,7 +82,7 @@ func validateUser(l *problems.List, user specs.User) {
 func validateRlimits(l *problems.List, limits []specs.POSIXRlimit) {
 	for i, limit := range limits {
 		field := problems.Index("process.rlimits", i)
-		problems.OneOf(l, field+".type", limit.Type, rlimits)
+		problems.OneOf(l, field+".type", limit.Type, rlimit.Names)
 		if slices.ContainsFunc(limits[:i], func(earlier specs.POSIXRlimit) bool { return earlier.Type == limit.Type }) {
 			l.Add(field+".type", "%s is given twice", limit.Type)
 		}

@@ -104,6 +104,9 @@ func (p *Plan) mountPoint(m *mount, source unix.Stat_t) (target *os.File, existe
 	if target, err = inroot.Open(p.root, m.Destination); !errors.Is(err, fs.ErrNotExist) {
 		return target, true, err
 	}
+	if p.FixedMountPoints && p.holder(m) == nil {
+		return nil, false, errkind.Invalid.Errorf("the mount point does not exist, and a split bundle must bring its own")
+	}
 	mode := fs.FileMode(0o644)
 	if isDir(source) {
 		mode = fs.ModeDir | 0o755
@@ -145,13 +148,18 @@ func (p *Plan) isRedundant(m *mount, source, covered unix.Stat_t) bool {
 	if !m.isTwoWay() || !sameFile(source, covered) {
 		return false
 	}
-	var holder *mount
+	holder := p.holder(m)
+	return holder != nil && holder.isTwoWay()
+}
+
+// holder returns the earlier mount in which the destination of m lies, or nil.
+func (p *Plan) holder(m *mount) (holder *mount) {
 	for i := 0; &p.mounts[i] != m; i++ {
 		if isWithin(m.Destination, p.mounts[i].Destination) {
 			holder = &p.mounts[i]
 		}
 	}
-	return holder != nil && holder.isTwoWay()
+	return holder
 }
 
 // isTwoWay reports whether m is a plain, writable bind mount that shares mounts with the host.

@@ -44,6 +44,8 @@ type Config struct {
 	Links  []Link        // made after the mounts
 	// NoPivot moves the root over "/", for a host whose own root is a ramfs.
 	NoPivot bool
+	// FixedMountPoints forbids creating a mount point, except inside an earlier mount.
+	FixedMountPoints bool
 }
 
 // Link is a symbolic link.

@@ -99,3 +99,12 @@ func isOn(file *os.File, magic int64) bool {
 	var info unix.Statfs_t
 	return unix.Fstatfs(int(file.Fd()), &info) == nil && info.Type == magic
 }
+
+// CloneMount returns a detached copy of the one mount at a path of another mount namespace.
+func CloneMount(namespace *os.File, path string) (tree *os.File, err error) {
+	err = Site{Namespace: namespace}.do(func() error {
+		tree, err = cloneTree(path, top)
+		return err
+	})
+	return tree, err
+}

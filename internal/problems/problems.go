@@ -74,3 +74,16 @@ func OneOf[T ~string](l *List, field string, value T, known []T) {
 
 // Index names an element of the list in field.
 func Index(field string, i int) string { return fmt.Sprintf("%s[%d]", field, i) }
+
+// Of returns the errors that are not nil as one list, or nil. Lists among them are spliced in.
+func Of(errs ...error) error {
+	var l List
+	for _, err := range errs {
+		if inner, ok := err.(List); ok { //nolint:errorlint // a wrapped list has text of its own, and stays whole
+			l = append(l, inner...)
+		} else if err != nil {
+			l = append(l, err)
+		}
+	}
+	return l.Err()
+}

@@ -1,0 +1,71 @@
+package bundle
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/cri-oci/cri-oci/internal/bundle/treecopy"
+	"github.com/cri-oci/cri-oci/internal/errkind"
+)
+
+// Create makes the folder dir, whole or not at all. It must not exist, or be empty. fill gets
+// an empty folder that only root may enter, which takes the place of dir if fill succeeds.
+func Create(dir string, fill func(staged string) error) (err error) {
+	if dir, err = filepath.Abs(dir); err != nil {
+		return err
+	}
+	if entries, err := os.ReadDir(dir); len(entries) > 0 || err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return errkind.Exists.Errorf("%s exists, and is not an empty folder", dir)
+	}
+	scratch, err := os.MkdirTemp(filepath.Dir(dir), ".partial-")
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, os.RemoveAll(scratch)) }()
+	// Files would inherit a default access list of the folder above, and change the digest.
+	_ = unix.Removexattr(scratch, "system.posix_acl_default")
+	staged := filepath.Join(scratch, "bundle")
+	if err := os.Mkdir(staged, 0o700); err != nil {
+		return err
+	}
+	if err := fill(staged); err != nil {
+		return err
+	}
+	if err := unix.Rename(staged, dir); err != nil { // os.Rename refuses an empty folder too
+		return &os.LinkError{Op: "rename", Old: staged, New: dir, Err: err}
+	}
+	return nil
+}
+
+// Copy copies the bundle in from to the new folder to.
+func Copy(ctx context.Context, to, from string) error {
+	if _, err := os.Lstat(filepath.Join(from, ConfigFile)); err != nil {
+		return errkind.NotFound.Errorf("%s is not a bundle: it has no %s", from, ConfigFile)
+	}
+	source, err := os.OpenFile(from, unix.O_PATH|unix.O_DIRECTORY, 0)
+	if err != nil {
+		return err
+	}
+	defer source.Close()
+	return Create(to, func(staged string) error {
+		if isInside(staged, from) {
+			return errkind.Invalid.Errorf("%s is inside %s", to, from)
+		}
+		return treecopy.Copy(ctx, staged, source, nil)
+	})
+}
+
+func isInside(name, dir string) bool {
+	resolve := func(path string) string {
+		absolute, _ := filepath.Abs(path)
+		resolved, _ := filepath.EvalSymlinks(absolute)
+		return strings.TrimSuffix(resolved, "/") + "/"
+	}
+	return strings.HasPrefix(resolve(name), resolve(dir))
+}

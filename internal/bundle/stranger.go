@@ -1,0 +1,149 @@
+package bundle
+
+import (
+	"encoding/json"
+	"maps"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/opencontainers/runtime-spec/specs-go"
+	"golang.org/x/sys/unix"
+
+	"github.com/cri-oci/cri-oci/internal/bundle/profile"
+	"github.com/cri-oci/cri-oci/internal/problems"
+	"github.com/cri-oci/cri-oci/internal/rlimit"
+	"github.com/cri-oci/cri-oci/oci"
+)
+
+// harmless are the keys of each section that a stranger may set to anything. Those in neither
+// this list nor [Bundle.judge] are refused, so a field of a later specification is refused too.
+var harmless = map[string][]string{
+	"hooks":   {"startContainer"},
+	"process": {"terminal", "consoleSize", "user", "args", "env", "cwd", "noNewPrivileges", "execCPUAffinity"},
+	"linux":   {"maskedPaths", "readonlyPaths", "sysctl", "personality", "timeOffsets"},
+}
+
+// confine takes out of a pulled bundle's spec all that the host replaces, refuses what is left
+// that goes beyond the default profile, and adds the isolation that it lacks.
+func (b *Bundle) confine(host *hostSettings, chosen profile.Name) error {
+	var l problems.List
+	refuse := func(field string) {
+		l.Add(field, "a pulled bundle gets this only from the host's %s", RuntimeFile)
+	}
+	keys := map[string][]string{}
+	err := b.edit(func(name string, section object) {
+		maps.DeleteFunc(section, func(key string, _ json.RawMessage) bool { return host.sections[name][key] != nil })
+		if name == "process" && chosen != "" {
+			delete(section, "capabilities") // every profile brings its own
+		}
+		keys[name] = slices.Sorted(maps.Keys(section))
+	})
+	if err != nil {
+		return err
+	}
+	for _, name := range hostSections {
+		for _, key := range keys[name] {
+			if field := name + "." + key; !slices.Contains(harmless[name], key) && !b.judge(field) {
+				refuse(field)
+			}
+		}
+	}
+	for i, m := range b.Spec.Mounts {
+		replaced := slices.ContainsFunc(host.mounts, func(h hostMount) bool { return h.Destination != "" && samePlace(h.Destination, m.Destination) })
+		// The host's mount replaces only the first at its place.
+		if first := indexAt(b.Spec.Mounts, m.Destination) == i; (!replaced || !first) && !b.isOwnMount(m) {
+			refuse(problems.Index("mounts", i) + " (" + m.Destination + ")")
+		}
+	}
+	if err := b.CheckCovered(); err != nil {
+		l.Add("root.path", "%v", err)
+	} else if root, _ := b.Contains(b.RootPath()); root != filepath.Clean(b.Spec.Root.Path) || strings.Contains(root, "/") || b.configIsLink() {
+		// The container could point a link that it can write at the host's root, or at other settings.
+		l.Add("root.path", "a pulled bundle must have its root and its %s at its top, and neither may be a link", ConfigFile)
+	}
+	if len(b.Draft.PreCreate) > 0 {
+		l.Add("events.pre-create", "a pulled bundle runs nothing on the host")
+	}
+	if b.profile == profile.Privileged && chosen == "" {
+		refuse("profile")
+	}
+	profile.Isolate(b.Spec)
+	return l.Err()
+}
+
+// judge reports whether a field that can do harm has a value that cannot.
+func (b *Bundle) judge(field string) bool {
+	p, linux := b.Spec.Process, b.Spec.Linux
+	switch field {
+	case "process.capabilities":
+		c := p.Capabilities
+		return c == nil || isStandard(slices.Concat(c.Bounding, c.Permitted, c.Effective, c.Inheritable, c.Ambient))
+	case "process.rlimits":
+		return !slices.ContainsFunc(p.Rlimits, raisesLimit)
+	case "process.oomScoreAdj":
+		return *p.OOMScoreAdj >= 0
+	case "linux.namespaces":
+		return !slices.ContainsFunc(linux.Namespaces, func(ns specs.LinuxNamespace) bool { return ns.Path != "" })
+	case "linux.seccomp":
+		return linux.Seccomp.ListenerPath == ""
+	case "linux.rootfsPropagation":
+		return !strings.HasSuffix(linux.RootfsPropagation, "shared")
+	case "linux.resources":
+		return onlyRestricts(*linux.Resources)
+	}
+	return false
+}
+
+func (b *Bundle) configIsLink() bool {
+	config, _ := b.Contains(ConfigFile)
+	return config != ConfigFile
+}
+
+func isStandard(capabilities []string) bool {
+	standard := oci.DefaultSpec().Process.Capabilities.Bounding
+	return !slices.ContainsFunc(capabilities, func(name string) bool { return !slices.Contains(standard, name) })
+}
+
+func raisesLimit(limit specs.POSIXRlimit) bool {
+	var own unix.Rlimit
+	return unix.Prlimit(0, slices.Index(rlimit.Names, limit.Type), nil, &own) != nil || limit.Hard > own.Max
+}
+
+// onlyRestricts reports whether nothing is left of r once its plain upper limits are taken out.
+func onlyRestricts(r specs.LinuxResources) bool {
+	r.Pids, r.HugepageLimits = nil, nil
+	r.Devices = slices.DeleteFunc(slices.Clone(r.Devices), func(rule specs.LinuxDeviceCgroup) bool { return !rule.Allow })
+	if r.Memory != nil && *r.Memory == (specs.LinuxMemory{Limit: r.Memory.Limit, Swap: r.Memory.Swap}) {
+		r.Memory = nil
+	}
+	if r.CPU != nil && *r.CPU == (specs.LinuxCPU{Quota: r.CPU.Quota, Period: r.CPU.Period}) {
+		r.CPU = nil
+	}
+	left, err := recode[object](r)
+	return err == nil && len(left) == 0
+}
+
+// isOwnMount reports whether a mount shows nothing of the host: a private file system, a view of
+// the kernel where the masks expect it, or a part of the bundle.
+func (b *Bundle) isOwnMount(m specs.Mount) bool {
+	has := func(options ...string) bool {
+		return slices.ContainsFunc(m.Options, func(option string) bool { return slices.Contains(options, option) })
+	}
+	readOnly := has("ro") && !has("rw", "rrw")
+	switch {
+	case has("remount", "shared", "rshared", "idmap", "ridmap") || len(m.UIDMappings)+len(m.GIDMappings) > 0:
+		return false
+	case m.Type == "bind" || has("bind", "rbind"):
+		source, inside := b.Contains(m.Source)
+		// Only a name at the top cannot be swapped for a link to the host, by this container or another.
+		return inside && source == m.Source && !strings.Contains(source, "/") && source != ConfigFile
+	case m.Type == "proc":
+		return m.Destination == "/proc"
+	case m.Type == "sysfs":
+		return m.Destination == "/sys" && readOnly
+	case m.Type == "cgroup" || m.Type == "cgroup2":
+		return readOnly
+	}
+	return m.Type == "tmpfs" || m.Type == "devpts" || m.Type == "mqueue"
+}
