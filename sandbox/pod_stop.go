@@ -55,9 +55,7 @@ func (n *Node) removePod(ctx context.Context, p *pod) error {
 // context bounds only the wait for the gate.
 func (n *Node) tearDownPod(ctx context.Context, p *pod, debt string, work func(*podTeardown, context.Context) error) error {
 	p.doom()
-	if p.view().Ready {
-		saveOrLog(p.record.Save(func(r *podRecord) { r.Ready = false }), p.id)
-	}
+	p.record.Set(func(r *podRecord) { r.Ready = false })
 	err := p.gate.Acquire(ctx, wholeGate)
 	if err == nil {
 		defer p.gate.Release(wholeGate)
@@ -72,6 +70,7 @@ func (n *Node) tearDownPod(ctx context.Context, p *pod, debt string, work func(*
 	if p.view().Name != (PodName{}) {
 		// A pod that never became ready is listed from now on, so that its debt shows.
 		p.listed.Store(true)
+		saveOrLog(p.record.Save(func(*podRecord) {}), p.id)
 	}
 	n.debts.Retry(debt, func(ctx context.Context) error { return n.tearDownPod(ctx, p, debt, work) })
 	return err
@@ -98,6 +97,7 @@ func (t *podTeardown) stop(ctx context.Context) error {
 		{"pod.stop.containers", t.killContainers},
 		{"pod.stop.plugins", t.tellPlugins},
 		{"pod.stop.init", t.killInit},
+		{"pod.stop.intent", t.saveIntent},
 		{"pod.stop.network", t.detachNetwork}, // while its namespace exists, which some plugins need
 		{"pod.stop.record", t.saveDetached},
 		{"pod.stop.folder", t.unmountFolder},
@@ -174,6 +174,15 @@ func (t *podTeardown) killInit(ctx context.Context) error {
 	return t.keeper.Forget(ctx, t.pod.id)
 }
 
+// saveIntent keeps a pod with half a network from coming back as ready. Of any other pod,
+// the missing folder will say that it is stopped.
+func (t *podTeardown) saveIntent(context.Context) error {
+	if t.pod.record.Get().Attachment != nil {
+		saveOrLog(t.pod.record.Save(func(*podRecord) {}), t.pod.id)
+	}
+	return nil
+}
+
 func (t *podTeardown) detachNetwork(ctx context.Context) error {
 	if attachment := t.pod.record.Get().Attachment; attachment != nil {
 		return t.network.Detach(ctx, attachment)
@@ -184,7 +193,7 @@ func (t *podTeardown) detachNetwork(ctx context.Context) error {
 func (t *podTeardown) saveDetached(context.Context) error {
 	release := func(r *podRecord) { r.Attachment, r.IPs, r.Namespaces, r.InitPID = nil, nil, nil, 0 }
 	if t.pod.record.Get().Attachment == nil {
-		t.pod.record.Set(release) // The missing folder tells recovery as much.
+		t.pod.record.Set(release)
 	} else {
 		saveOrLog(t.pod.record.Save(release), t.pod.id)
 	}

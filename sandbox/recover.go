@@ -141,7 +141,7 @@ func (n *Node) setAsideTorn(s stored) {
 
 // restorePod enters a pod, and returns what is to be begun for it.
 func (n *Node) restorePod(r *podRecord, hasFolder bool) (begin func()) {
-	stopped := !r.Ready && !hasFolder && r.Attachment == nil
+	stopped := !hasFolder && r.Attachment == nil
 	if r.Ready = r.Ready && hasFolder && n.stillStands(r); !r.Ready {
 		r.Namespaces, r.InitPID = nil, 0
 	}
