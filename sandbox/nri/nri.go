@@ -9,6 +9,7 @@ import (
 	"context"
 	"fmt"
 	"maps"
+	"os"
 	"path/filepath"
 	"sync"
 	"sync/atomic"
@@ -42,10 +43,11 @@ type Options struct {
 
 // Plugins implements [sandbox.Plugins].
 type Plugins struct {
-	options Options
-	relay   *adaptation.Adaptation
-	node    *sandbox.Node
-	census  census
+	options  Options
+	relay    *adaptation.Adaptation
+	node     *sandbox.Node
+	census   census
+	launched atomic.Bool
 
 	// mu guards what has been admitted and may not be in the node's lists yet.
 	mu            sync.Mutex
@@ -65,11 +67,12 @@ func New(options Options) (*Plugins, error) {
 	useKlog()
 	adaptation.SetPluginRegistrationTimeout(cmp.Or(options.RegistrationTimeout, api.DefaultPluginRegistrationTimeout))
 	adaptation.SetPluginRequestTimeout(cmp.Or(options.RequestTimeout, defaultRequestTimeout))
+	options.PluginDir = cmp.Or(options.PluginDir, adaptation.DefaultPluginPath)
 	p := &Plugins{options: options, newPods: map[string]*sandbox.Pod{}, newContainers: map[string]newContainer{}}
 	var err error
 	p.relay, err = adaptation.New("cri-oci", options.Version, p.synchronize, p.update,
 		adaptation.WithSocketPath(filepath.Clean(cmp.Or(options.Socket, adaptation.DefaultSocketPath))),
-		adaptation.WithPluginPath(cmp.Or(options.PluginDir, adaptation.DefaultPluginPath)),
+		adaptation.WithPluginPath(options.PluginDir),
 		adaptation.WithPluginConfigPath(cmp.Or(options.ConfigDir, adaptation.DefaultPluginConfigPath)),
 		adaptation.WithMetrics(&p.census))
 	if err != nil {
@@ -92,6 +95,12 @@ func (p *Plugins) Close() { p.relay.Stop() }
 
 // synchronize shows a new plugin all there is. No event is relayed meanwhile.
 func (p *Plugins) synchronize(ctx context.Context, show adaptation.SyncCB) error {
+	// The first call is for the installed plugins. Reading every spec for none would be most of a restart.
+	if first := !p.launched.Swap(true); first {
+		if installed, _ := os.ReadDir(p.options.PluginDir); len(installed) == 0 {
+			return nil
+		}
+	}
 	// An object enters the node's lists before it leaves these, so read these first.
 	p.mu.Lock()
 	pods, containers := maps.Clone(p.newPods), maps.Clone(p.newContainers)
