@@ -82,7 +82,7 @@ type containerBuilder struct {
 	// What earlier steps leave for later ones.
 	mountOptions image.MountOptions
 	root         *os.File
-	staged       []string // image mounts in the pod's folder, until the container has its own copies
+	staged       []string // mounts in the pod's folder, until the container has its own copies
 	offered      bool     // to the plugins
 	stdio        *keeper.Stdio
 	process      *keeper.Process

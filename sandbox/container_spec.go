@@ -68,26 +68,19 @@ func (b *containerBuilder) holdPIDNamespace(target *container) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	process := handle.Process()
-	pin, err := b.makeStage(false)
-	if err != nil {
-		return "", err
-	}
-	err = unix.Mount(fmt.Sprintf("/proc/%d/ns/pid", process.PID), pin, "", unix.MS_BIND, "")
+	process, pin := handle.Process(), b.newStage()
+	err = pinNamespace(fmt.Sprintf("/proc/%d/ns/pid", process.PID), pin)
 	if !process.Alive() {
 		return "", errkind.Conflict.Errorf("container %s, whose PID namespace it is to join, has exited", target.view().Name)
 	}
-	return pin, os.NewSyscallError("pin a PID namespace", err)
+	return pin, err
 }
 
-// makeStage makes a mount point in the pod's folder that lasts until the container is created.
-func (b *containerBuilder) makeStage(folder bool) (string, error) {
+// newStage names a mount point in the pod's folder that lasts until the container is created.
+func (b *containerBuilder) newStage() string {
 	stage := filepath.Join(b.podDir(b.pod.ID), fmt.Sprintf("%s.%d", b.container.id, len(b.staged)))
 	b.staged = append(b.staged, stage)
-	if folder {
-		return stage, os.Mkdir(stage, 0o700)
-	}
-	return stage, os.WriteFile(stage, nil, 0o600)
+	return stage
 }
 
 func (b *containerBuilder) addPodFiles() {
@@ -170,7 +163,12 @@ func (b *containerBuilder) mountImage(mount ImageMount) error {
 	if err != nil {
 		return err
 	}
-	stage, err := b.makeStage(info.IsDir())
+	stage := b.newStage()
+	if info.IsDir() {
+		err = os.Mkdir(stage, 0o700)
+	} else {
+		err = os.WriteFile(stage, nil, 0o600)
+	}
 	if err != nil {
 		return err
 	}

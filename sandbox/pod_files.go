@@ -21,7 +21,7 @@ const (
 	shmOptions    = "mode=1777,size=65536k"
 )
 
-// mountFolder makes the tmpfs below which all the pod's mounts are, so that one unmount ends them.
+// mountFolder makes the tmpfs below which the pod's mounts are, so that one unmount ends them.
 func (b *podBuilder) mountFolder(context.Context) error {
 	pod := b.pod.view()
 	if err := mountTmpfs(b.dir, "tmpfs", folderOptions, pod.MountLabel); err != nil || pod.HostIPC {
@@ -43,6 +43,32 @@ func mountTmpfs(dir, source, options, label string) error {
 	}
 	if err := unix.Mount(source, dir, "tmpfs", unix.MS_NOSUID|unix.MS_NODEV|unix.MS_NOEXEC, options); err != nil {
 		return &fs.PathError{Op: "mount tmpfs on", Path: dir, Err: err}
+	}
+	return nil
+}
+
+// netnsPath is a second pin of the pod's network namespace, and its only mount outside its folder.
+// Network plugins that work from inside a pod can see no other place, and "ip netns" looks there.
+func netnsPath(podID string) string { return "/var/run/netns/cni-" + podID }
+
+func (b *podBuilder) nameNetns(context.Context) error {
+	if b.pod.view().HostNetwork {
+		return nil
+	}
+	pin := netnsPath(b.pod.id)
+	if err := os.MkdirAll(filepath.Dir(pin), 0o755); err != nil {
+		return err
+	}
+	return pinNamespace(filepath.Join(b.dir, string(specs.NetworkNamespace)), pin)
+}
+
+func pinNamespace(source, pin string) error {
+	err := unix.Mknod(pin, unix.S_IFREG|0o400, 0)
+	if err == nil {
+		err = unix.Mount(source, pin, "", unix.MS_BIND, "")
+	}
+	if err != nil {
+		return &fs.PathError{Op: "pin a namespace at", Path: pin, Err: err}
 	}
 	return nil
 }

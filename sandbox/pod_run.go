@@ -39,6 +39,7 @@ func (n *Node) runPod(ctx context.Context, config PodConfig, wanted func() error
 		{"pod.run.folder", b.mountFolder},
 		{"pod.run.files", b.writeFiles},
 		{"pod.run.namespaces", b.shareNamespaces},
+		{"pod.run.netns", b.nameNetns},
 		{"pod.run.watch", b.watchInit},
 		{"pod.run.intent", b.saveIntent},
 		{"pod.run.network", b.attachNetwork},
@@ -61,7 +62,11 @@ func (n *Node) runPod(ctx context.Context, config PodConfig, wanted func() error
 func (n *Node) planPod(config PodConfig) (*podRecord, error) {
 	r := &podRecord{Pod: Pod{ID: newID(), PodConfig: config, CreatedAt: time.Now()}, Boot: n.boot, Unfinished: true}
 	for _, kind := range config.namespaceKinds() {
-		r.Namespaces = append(r.Namespaces, specs.LinuxNamespace{Type: kind, Path: filepath.Join(n.podDir(r.ID), string(kind))})
+		path := filepath.Join(n.podDir(r.ID), string(kind))
+		if kind == specs.NetworkNamespace {
+			path = netnsPath(r.ID)
+		}
+		r.Namespaces = append(r.Namespaces, specs.LinuxNamespace{Type: kind, Path: path})
 	}
 	for key := range config.Sysctls {
 		if err := oci.CheckSysctl(key, r.Namespaces); err != nil {

@@ -100,6 +100,7 @@ func (t *podTeardown) stop(ctx context.Context) error {
 		{"pod.stop.intent", t.saveIntent},
 		{"pod.stop.network", t.detachNetwork}, // while its namespace exists, which some plugins need
 		{"pod.stop.record", t.saveDetached},
+		{"pod.stop.netns", func(context.Context) error { return unmountAndRemove(netnsPath(t.pod.id)) }},
 		{"pod.stop.folder", t.unmountFolder},
 		{"pod.stop.publish", t.publishStop},
 	})

@@ -15,8 +15,10 @@ const (
 	firstPause   = time.Second
 	longestPause = time.Minute
 
-	// atOnce keeps a reboot from running the plugins of all pods together.
-	atOnce = 16
+	// atOnce keeps a reboot from running the plugins of all pods together. An attempt counts
+	// towards it for slotTime at most, so that those that hang do not stop the rest.
+	atOnce   = 16
+	slotTime = 10 * time.Second
 )
 
 // Ledger is a set of named debts.
@@ -58,12 +60,7 @@ func (l *Ledger) collect(ctx context.Context, name string, pause time.Duration, 
 			return
 		case <-time.After(pause):
 		}
-		l.slots <- struct{}{}
-		err := ctx.Err()
-		if err == nil {
-			err = pay(ctx)
-		}
-		<-l.slots
+		err := l.attempt(ctx, pay)
 		if ctx.Err() != nil {
 			return
 		}
@@ -74,6 +71,17 @@ func (l *Ledger) collect(ctx context.Context, name string, pause time.Duration, 
 		pause = min(max(2*pause, firstPause), longestPause)
 		klog.ErrorS(err, "A clean-up is still owed", "of", name, "retryIn", pause)
 	}
+}
+
+func (l *Ledger) attempt(ctx context.Context, pay func(context.Context) error) error {
+	l.slots <- struct{}{}
+	free := sync.OnceFunc(func() { <-l.slots })
+	defer free()
+	defer time.AfterFunc(slotTime, free).Stop()
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	return pay(ctx)
 }
 
 // Paid strikes a debt out, if it is owed.

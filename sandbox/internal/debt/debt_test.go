@@ -46,7 +46,7 @@ func TestDebtThatIsPaidOrClosedIsNotTriedAgain(t *testing.T) {
 	})
 }
 
-func TestOnlyAFewDebtsAreWorkedOnAtOnce(t *testing.T) {
+func TestOnlyAFewDebtsAreBegunAtOnceAndSlowOnesStopNone(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		ledger := NewLedger()
 		var begun atomic.Int64
@@ -57,7 +57,7 @@ func TestOnlyAFewDebtsAreWorkedOnAtOnce(t *testing.T) {
 		if begun.Load() != atOnce {
 			t.Errorf("%d have begun", begun.Load())
 		}
-		if time.Sleep(time.Hour); ledger.Len() != 0 {
+		if time.Sleep(time.Minute + 3*slotTime); ledger.Len() != 0 {
 			t.Errorf("%d are left", ledger.Len())
 		}
 	})

@@ -2,6 +2,8 @@ package lifecycle
 
 import (
 	"os"
+	"os/exec"
+	"strings"
 	"testing"
 
 	"github.com/moby/sys/mountinfo"
@@ -58,4 +60,22 @@ func mountCount(t *testing.T) int {
 		t.Fatal(err)
 	}
 	return len(mounts)
+}
+
+func TestNetworkNamespaceIsWhereAgentsAndIPLookForIt(t *testing.T) {
+	r := rig.New(t, daemon.Options{})
+	agent := kubelet.ContainerConfig("agent", r.Busybox(), "sleep", "1000")
+	r.Must(os.MkdirAll("/var/run/netns", 0o755))
+	agent.Mounts = []*runtimeapi.Mount{{HostPath: "/var/run/netns", ContainerPath: "/netns", Propagation: runtimeapi.MountPropagation_PROPAGATION_HOST_TO_CONTAINER}}
+	agentID := r.Run(r.RunPod(kubelet.HostNetworkPodConfig("agent")), agent)
+
+	pod := r.RunPod(kubelet.PodConfig("web"))
+	inode := r.Exec(r.Shell(pod, "app", "exec sleep 1000"), "stat", "-Lc%i", "/proc/self/ns/net")
+	want(t, "the namespace that the agent sees", r.Exec(agentID, "stat", "-c%i", "/netns/cni-"+pod.ID), inode)
+	addresses, err := exec.Command("ip", "-netns", "cni-"+pod.ID, "address").CombinedOutput()
+	if err != nil || !strings.Contains(string(addresses), r.PodStatus(pod).Network.Ip) {
+		t.Errorf("ip shows %s, %v", addresses, err)
+	}
+	stopPod(r, pod.ID)
+	want(t, "what the agent sees afterwards", r.Exec(agentID, "ls", "/netns"), "")
 }
