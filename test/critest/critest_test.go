@@ -37,7 +37,6 @@ var (
 	passed     = flag.Int("passed", 0, "with -focus, require that exactly this many specs pass")
 	containerd = flag.Bool("containerd", false, "run the suite on containerd, to check the stand-in images")
 	procs      = flag.Int("procs", 8, "specs to run at once; most of their time goes on polling")
-	websocket  = flag.Bool("websocket", false, "stream over WebSocket and not SPDY")
 )
 
 func TestMain(m *testing.M) { testnode.Main(m) }
@@ -123,9 +122,6 @@ func runSuite(t *testing.T, d *daemon.Daemon) (specs []spec, output []byte, err 
 	}
 	for pattern := range exclusions() {
 		args = append(args, "-ginkgo.skip", pattern)
-	}
-	if *websocket {
-		args = append(args, "-websocket-exec", "-websocket-attach", "-websocket-portforward")
 	}
 	cmd := exec.Command(critest, args...)
 	cmd.Dir, cmd.Env = dir, append(os.Environ(), tools.SearchPath())
