@@ -1,0 +1,149 @@
+package faults
+
+import (
+	"bytes"
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/cri-oci/cri-oci/test/internal/daemon"
+	"github.com/cri-oci/cri-oci/test/internal/rig"
+	"github.com/cri-oci/cri-oci/test/internal/tools"
+)
+
+// A plot is a story on one kind of node.
+type plot struct {
+	name    string
+	network daemon.Network
+	steps   func(*story) []step
+}
+
+var plots = []plot{
+	{"builtin", daemon.Builtin, (*story).lifeOfAPod},
+	{"image", daemon.Builtin, (*story).lifeOfAnImage},
+	{"cni", daemon.Bridge, (*story).lifeOfAPod},
+}
+
+func (p plot) stage(t *testing.T) *node {
+	return newNode(t, daemon.Options{Network: p.network, Failpoints: true})
+}
+
+// begin starts the story in the background.
+func (p plot) begin(n *node) (s *story, result func() error) {
+	s = &story{node: n, busybox: n.Busybox(), promises: map[string]func() error{}}
+	steps := p.steps(s)
+	return s, inBackground(func() error { return s.tell(steps) })
+}
+
+// rehearse tells the story with no fault, and returns the points that it passes, in order.
+func (p plot) rehearse(n *node) (points []string) {
+	passed := filepath.Join(n.Daemon.FailpointDir(), "passed")
+	before := n.Snapshot()
+	n.Must(os.Remove(passed))
+	_, result := p.begin(n)
+	n.Must(result())
+	n.WaitBackTo(before)
+	text, err := os.ReadFile(passed)
+	n.Must(err)
+	for point := range strings.FieldsSeq(string(text)) {
+		if !slices.Contains(points, point) {
+			points = append(points, point)
+		}
+	}
+	return points
+}
+
+// atEveryPoint tells each story once for each point that it passes, with that point armed.
+// meanwhile runs once the fault has struck. Afterwards nothing may be left, and nobody harmed.
+func atEveryPoint(t *testing.T, action string, meanwhile func(n *node, armed string)) {
+	for _, p := range plots {
+		t.Run(p.name, func(t *testing.T) {
+			n := p.stage(t)
+			before, point := n.Snapshot(), "none"
+			defer func() {
+				if t.Failed() {
+					t.Logf("the fault was %q at %s", action, point)
+				}
+			}()
+			for _, point = range p.rehearse(n) {
+				armed := filepath.Join(n.Daemon.FailpointDir(), point)
+				n.Must(os.WriteFile(armed, []byte(action), 0o644))
+				s, result := p.begin(n)
+				rig.Eventually(t, func() error {
+					if _, err := os.Stat(armed); err == nil {
+						return errors.New("the point is not reached")
+					}
+					return nil
+				})
+				meanwhile(n, armed)
+				n.Must(result())
+				// The point may lie in work that is done after the last reply.
+				n.Must(s.insist(func() error { return s.hasState(n.bystander, running, 0) }))
+				n.WaitBackTo(before)
+				if n.wantBystanderWell(); t.Failed() {
+					return
+				}
+			}
+		})
+	}
+}
+
+func TestDaemonKilledAtAnyPointLosesNothing(t *testing.T) {
+	atEveryPoint(t, "kill", func(*node, string) {})
+}
+
+func TestFailureAtAnyPointIsReportedAndUndone(t *testing.T) {
+	atEveryPoint(t, "fail", func(*node, string) {})
+}
+
+func TestHangAtAnyPointDelaysOnlyItsOwnPod(t *testing.T) {
+	atEveryPoint(t, "hang", func(n *node, armed string) {
+		defer func() { n.Must(os.WriteFile(armed+".release", nil, 0o644)) }()
+		n.wantBusinessAsUsual()
+	})
+}
+
+var pointInSource = regexp.MustCompile(`failpoint\.Pass\("([^"]+)"\)`)
+
+func TestStoriesPassEveryPointInTheSource(t *testing.T) {
+	var passed []string
+	for _, p := range plots {
+		t.Run(p.name, func(t *testing.T) { passed = append(passed, p.rehearse(p.stage(t))...) })
+	}
+	named := 0
+	err := filepath.WalkDir("../../..", func(path string, _ fs.DirEntry, err error) error {
+		if err != nil || filepath.Ext(path) != ".go" || strings.HasSuffix(path, "_test.go") {
+			return err
+		}
+		source, err := os.ReadFile(path)
+		for _, match := range pointInSource.FindAllSubmatch(source, -1) {
+			if named++; !slices.Contains(passed, string(match[1])) {
+				t.Errorf("no story passes the point %s of %s", match[1], path)
+			}
+		}
+		return err
+	})
+	if err != nil || named == 0 {
+		t.Errorf("found %d points: %v", named, err)
+	}
+	slices.Sort(passed)
+	t.Log(len(slices.Compact(passed)), "points")
+}
+
+func TestReleaseBinaryHasNoPoints(t *testing.T) {
+	for want, locate := range map[bool]func() (string, error){false: tools.Binary, true: tools.FailpointBinary} {
+		path, err := locate()
+		if err != nil {
+			t.Fatal(err)
+		}
+		program, err := os.ReadFile(path)
+		if has := bytes.Contains(program, []byte("CRI_OCI_FAILPOINTS")); err != nil || has != want {
+			t.Errorf("%s has points: %v, %v", path, has, err)
+		}
+	}
+}
