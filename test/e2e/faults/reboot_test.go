@@ -1,6 +1,7 @@
 package faults
 
 import (
+	"crypto/rand"
 	"fmt"
 	"io/fs"
 	"os"
@@ -21,8 +22,8 @@ import (
 
 const bootID = "/proc/sys/kernel/random/boot_id"
 
-// reboot takes from the node all that a kernel forgets, and gives it a new boot ID.
-func (n *node) reboot(keepStateDir bool) {
+// halt takes from the node all that a kernel forgets.
+func (n *node) halt() {
 	n.Daemon.Kill()
 	n.Must(n.Daemon.KillKeeper())
 	rig.Eventually(n.t, func() error {
@@ -42,9 +43,6 @@ func (n *node) reboot(keepStateDir bool) {
 			n.Must(syscall.Unmount(m.Mountpoint, syscall.MNT_DETACH))
 		}
 	}
-	if !keepStateDir {
-		n.Must(os.RemoveAll(n.Daemon.StateDir))
-	}
 	var cgroups []string
 	_ = filepath.WalkDir("/sys/fs/cgroup", func(path string, entry fs.DirEntry, err error) error {
 		if err == nil && entry.IsDir() && strings.Contains(path, "/kubepods/") {
@@ -59,9 +57,12 @@ func (n *node) reboot(keepStateDir bool) {
 	_ = os.Rename("/var/lib/cni", "/var/lib/cni.kept")
 	n.Must(daemon.ResetNetwork())
 	_ = os.Rename("/var/lib/cni.kept", "/var/lib/cni")
+}
 
+// boot starts the daemon under a new boot ID.
+func (n *node) boot() {
 	next := filepath.Join(n.t.TempDir(), "boot_id")
-	n.Must(os.WriteFile(next, []byte("0b5e7c1a-9d34-4f60-8a21-3c7e5d9f1b42\n"), 0o444))
+	n.Must(os.WriteFile(next, []byte(rand.Text()+"\n"), 0o444))
 	n.Must(syscall.Mount(next, bootID, "", syscall.MS_BIND, ""))
 	n.Allow("^mount " + bootID)
 	n.t.Cleanup(func() { n.Must(syscall.Unmount(bootID, syscall.MNT_DETACH)) })
@@ -87,7 +88,11 @@ func TestAfterARebootPodsAreStoppedDebtsPaidAndImagesWhole(t *testing.T) {
 			unstarted := n.Create(pod, n.script("unstarted", "true"))
 			n.wantExit(done, 5)
 
-			n.reboot(c.keepStateDir)
+			n.halt()
+			if !c.keepStateDir {
+				n.Must(os.RemoveAll(n.Daemon.StateDir))
+			}
+			n.boot()
 
 			if got := n.PodStatus(pod); got.State == ready {
 				t.Errorf("the pod is %v", got)
