@@ -108,7 +108,8 @@ func TestHangAtAnyPointDelaysOnlyItsOwnPod(t *testing.T) {
 	})
 }
 
-var pointInSource = regexp.MustCompile(`failpoint\.Pass\("([^"]+)"\)`)
+// pointInSource matches a point that is named in a call, or at the start of a row in a table of steps.
+var pointInSource = regexp.MustCompile(`(?:failpoint\.Pass\(|\t\{)"((?:[a-z-]+\.)+[a-z-]+)"(?:\)|, (?:func\(|[a-z]\.))`)
 
 func TestStoriesPassEveryPointInTheSource(t *testing.T) {
 	var passed []string

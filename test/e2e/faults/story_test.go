@@ -106,7 +106,8 @@ func (s *story) lifeOfAPod() []step {
 		{Image: &runtimeapi.ImageSpec{Image: s.busybox}, ContainerPath: "/image", Readonly: true},
 	}
 	job := kubelet.ContainerConfig("job", s.busybox, "sh", "-c", "echo once; exit 7")
-	var webID, jobID string
+	sidecar := kubelet.ContainerConfig("sidecar", s.busybox, "sleep", "1000")
+	var webID, jobID, sidecarID string
 	return []step{
 		{"run the pod", func() error { return s.runPod(config) }},
 		{"start the server", func() error { return s.start(web, &webID) }},
@@ -128,6 +129,7 @@ func (s *story) lifeOfAPod() []step {
 			_, err := s.CRI.RemoveContainer(s.Context(), &runtimeapi.RemoveContainerRequest{ContainerId: jobID})
 			return err
 		}},
+		{"start one that only the pod's stop ends", func() error { return s.start(sidecar, &sidecarID) }},
 		{"stop the server", func() error {
 			s.promises["the job is gone"] = func() error { return s.isGone(jobID) }
 			delete(s.promises, "the server runs")
@@ -141,7 +143,7 @@ func (s *story) lifeOfAPod() []step {
 			return err
 		}},
 		{"remove the pod", func() error {
-			delete(s.promises, "the server has stopped")
+			clear(s.promises)
 			_, err := s.CRI.RemovePodSandbox(s.Context(), &runtimeapi.RemovePodSandboxRequest{PodSandboxId: s.pod.ID})
 			return err
 		}},

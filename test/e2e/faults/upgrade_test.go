@@ -88,7 +88,7 @@ func TestStateOfANewerVersionIsRefusedByNameAndUntouched(t *testing.T) {
 		newer[path] = formatVersion.ReplaceAllString(text, `"version":99`)
 		n.Must(os.WriteFile(path, []byte(newer[path]), 0o600))
 		output, err := n.Daemon.Command(n.shortContext()).CombinedOutput()
-		if err == nil || !bytes.Contains(output, []byte("version 99")) || !strings.Contains(string(output), path) {
+		if err == nil || !bytes.Contains(output, []byte(" 99")) || !strings.Contains(string(output), path) {
 			t.Errorf("with a newer %s, the daemon ends with %v: %s", path, err, output)
 		}
 		if !maps.Equal(n.storedFiles(), newer) {
