@@ -1,6 +1,7 @@
 package cgroup
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -88,12 +89,12 @@ func (g *Group) kill() error {
 	// process that is later cloned into it. That must not befall a directory
 	// which outlives this container.
 	if g.host.tracker.v2 && (g.unit != "" || marked(g.trackerDir(), groupMode)) {
-		return writeFile(g.trackerDir()+"/cgroup.kill", "1")
+		return cmp.Or(writeFile(g.trackerDir()+"/cgroup.kill", "1"), g.thawOtherFreezer())
 	}
 	if err := g.signalFrozen(unix.SIGKILL); err != nil {
 		return err
 	}
-	return g.setFrozen(false) // on v1 a frozen process cannot even die
+	return g.thaw() // on v1 a frozen process cannot even die
 }
 
 // signalFrozen signals the processes while they are frozen, so that none forks
@@ -125,12 +126,38 @@ func (g *Group) signalFrozen(signal unix.Signal) error {
 func (g *Group) Freeze() error { return g.fail("freeze", g.freeze()) }
 
 // Thaw lets the group's processes run again.
-func (g *Group) Thaw() error { return g.fail("thaw", g.setFrozen(false)) }
+func (g *Group) Thaw() error { return g.fail("thaw", g.thaw()) }
+
+func (g *Group) thaw() error { return cmp.Or(g.setFrozen(false), g.thawOtherFreezer()) }
 
 // Frozen reports whether the group's processes are stopped by a freeze.
 func (g *Group) Frozen() (bool, error) {
 	frozen, err := g.frozen()
-	return frozen, g.fail("inspect", err)
+	return frozen || g.frozenByOther(), g.fail("inspect", err)
+}
+
+// otherFreezer returns the state file of a hybrid host's v1 freezer, or "". We do
+// not use it, but other tools do.
+func (g *Group) otherFreezer() string {
+	if h := g.host.hierarchyOf("freezer"); h != nil && h != g.host.tracker && g.parent == nil {
+		return g.dir(h) + "/freezer.state"
+	}
+	return ""
+}
+
+func (g *Group) frozenByOther() bool {
+	if file := g.otherFreezer(); file != "" {
+		state, err := readFile(file)
+		return err == nil && state != "THAWED"
+	}
+	return false
+}
+
+func (g *Group) thawOtherFreezer() error {
+	if !g.frozenByOther() {
+		return nil
+	}
+	return writeFile(g.otherFreezer(), "THAWED")
 }
 
 func (g *Group) freeze() error {
