@@ -86,7 +86,9 @@ func survivesFullDisk(n *node, d *disk) {
 	d.fill()
 
 	_, err := n.CRI.RunPod(n.Context(), kubelet.PodConfig("new"))
-	rig.WantError(n.t, err, codes.ResourceExhausted, noSpace)
+	if d.ofInodes || d.dir != n.Daemon.StateDir { // a pod's files are on a tmpfs of its own
+		rig.WantError(n.t, err, codes.ResourceExhausted, noSpace)
+	}
 	_, err = n.CRI.Create(n.Context(), old, n.script("new", "true"))
 	rig.WantError(n.t, err, codes.ResourceExhausted, noSpace)
 	n.cue("full")

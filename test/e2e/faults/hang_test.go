@@ -191,20 +191,24 @@ func TestHungVolumeOrLogFolderDelaysOnlyItsPod(t *testing.T) {
 
 func TestFrozenContainerDelaysOnlyItselfAndCanBeRemoved(t *testing.T) {
 	n := newNode(t, daemon.Options{})
+	for file, value := range map[string]string{"freezer.state": "FROZEN", "cgroup.freeze": "1"} {
+		if cgroupFile(n.bystander, file) != "" { // a hybrid host has both
+			n.freezeAndRemove(file, value)
+		}
+	}
+}
+
+func (n *node) freezeAndRemove(file, value string) {
 	before, pod := n.Snapshot(), n.RunPod(kubelet.PodConfig("frozen"))
 	id := n.Shell(pod, "app", "exec sleep 1000")
-	if v1 := cgroupFile(id, "freezer.state"); v1 != "" {
-		n.Must(os.WriteFile(v1, []byte("FROZEN"), 0))
-	} else {
-		n.Must(os.WriteFile(cgroupFile(id, "cgroup.freeze"), []byte("1"), 0))
-	}
+	n.Must(os.WriteFile(cgroupFile(id, file), []byte(value), 0))
 	probe := inBackground(func() error {
 		_, err := n.CRI.ExecSync(n.Context(), &runtimeapi.ExecSyncRequest{ContainerId: id, Cmd: []string{"true"}, Timeout: 1})
 		return err
 	})
 	n.wantBusinessAsUsual()
 	if probe() == nil {
-		t.Error("a probe of a frozen container succeeded")
+		n.t.Error("a probe of a frozen container succeeded")
 	}
 	n.Stop(id, 1)
 	n.wantExit(id, 137)

@@ -85,7 +85,7 @@ func (s *Snapshot) addProcesses(resident []int) {
 		descriptors, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", pid)) // the pattern is well formed
 		for _, fd := range descriptors {
 			if target, _ := os.Readlink(fd); pid != os.Getpid() && (identifier.MatchString(target) || strings.HasPrefix(target, "/var/log/pods/")) {
-				s.add("descriptor of process %d for %s", pid, target)
+				s.add("descriptor for %s", target) // no PID, which changes at a restart
 			}
 		}
 	}
