@@ -1,8 +1,6 @@
 package faults
 
 import (
-	"bytes"
-	"context"
 	"fmt"
 	"io/fs"
 	"maps"
@@ -11,7 +9,8 @@ import (
 	"regexp"
 	"strings"
 	"testing"
-	"time"
+
+	runtimeapi "k8s.io/cri-api/pkg/apis/runtime/v1"
 
 	"github.com/cri-oci/cri-oci/test/internal/daemon"
 	"github.com/cri-oci/cri-oci/test/internal/kubelet"
@@ -53,6 +52,8 @@ func TestUpgradeRestartsNoContainerAndLosesNoLine(t *testing.T) {
 	}
 }
 
+var rewrittenAtStart = regexp.MustCompile(`crash\.log$|config-in-force\.toml$|lock$`)
+
 // storedFiles returns the content of each small file of the daemon's.
 func (n *node) storedFiles() map[string]string {
 	files := map[string]string{}
@@ -61,7 +62,7 @@ func (n *node) storedFiles() map[string]string {
 			if err != nil {
 				return err
 			}
-			if info, err := entry.Info(); err == nil && info.Mode().IsRegular() && info.Size() > 0 && info.Size() < 256<<10 && entry.Name() != "crash.log" {
+			if info, err := entry.Info(); err == nil && info.Mode().IsRegular() && info.Size() > 0 && info.Size() < 256<<10 && !rewrittenAtStart.MatchString(path) {
 				text, err := os.ReadFile(path)
 				files[path] = string(text)
 				return err
@@ -76,6 +77,7 @@ var formatVersion = regexp.MustCompile(`"version": ?1\b`)
 
 func TestStateOfANewerVersionIsRefusedByNameAndUntouched(t *testing.T) {
 	n := newNode(t, daemon.Options{})
+	pod := n.RunPod(kubelet.PodConfig("empty"))
 	n.Must(n.Daemon.Stop())
 	stored, tried := n.storedFiles(), 0
 	for path, text := range stored {
@@ -87,9 +89,8 @@ func TestStateOfANewerVersionIsRefusedByNameAndUntouched(t *testing.T) {
 		newer := maps.Clone(stored)
 		newer[path] = formatVersion.ReplaceAllString(text, `"version":99`)
 		n.Must(os.WriteFile(path, []byte(newer[path]), 0o600))
-		output, err := n.Daemon.Command(n.shortContext()).CombinedOutput()
-		if err == nil || !bytes.Contains(output, []byte(" 99")) || !strings.Contains(string(output), path) {
-			t.Errorf("with a newer %s, the daemon ends with %v: %s", path, err, output)
+		if err := n.startAndUse(pod); err == nil || !strings.Contains(err.Error(), " 99") || !strings.Contains(err.Error(), path) {
+			t.Errorf("a newer %s gives: %v", path, err)
 		}
 		if !maps.Equal(n.storedFiles(), newer) {
 			t.Errorf("with a newer %s, the daemon changed its files", path)
@@ -103,10 +104,19 @@ func TestStateOfANewerVersionIsRefusedByNameAndUntouched(t *testing.T) {
 	n.wantBusinessAsUsual()
 }
 
-func (n *node) shortContext() context.Context {
-	ctx, cancel := context.WithTimeout(context.Background(), 20*time.Second)
-	n.t.Cleanup(cancel)
-	return ctx
+// startAndUse returns the daemon's first complaint. It reads most files at start-up, but those of
+// the executor and of a layer only when it needs them.
+func (n *node) startAndUse(pod kubelet.Pod) error {
+	n.Must(os.Truncate(n.Daemon.LogFile, 0))
+	if err := n.Daemon.Start(); err != nil {
+		return err
+	}
+	_, err := n.CRI.ExecSync(n.Context(), &runtimeapi.ExecSyncRequest{ContainerId: n.bystander, Cmd: []string{"true"}})
+	if err == nil {
+		_, err = n.CRI.Create(n.Context(), pod, n.script("new", "true"))
+	}
+	n.Must(n.Daemon.Stop())
+	return err
 }
 
 func TestOneTornRecordHidesNoOtherAndWhatItOwnedIsSwept(t *testing.T) {
