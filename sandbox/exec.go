@@ -133,10 +133,7 @@ func (n *Node) runExec(ctx context.Context, exec *oci.Exec) (int, error) {
 	if err := failpoint.Pass("exec.start"); err != nil {
 		return 0, err
 	}
-	if err := exec.Start(ctx); err != nil {
-		return 0, err
-	}
-	exit, err := n.keeper.Wait(ctx, exec.Process)
+	exit, err := n.keeper.Run(ctx, exec.Process, exec.Start)
 	if err == nil && exit.Unknown {
 		// A made-up code could fail a probe, and so restart a healthy container.
 		err = errkind.Unavailable.Errorf("the exit code was lost with the keeper")

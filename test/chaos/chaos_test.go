@@ -42,6 +42,7 @@ type world struct {
 	daemonEpoch, keeperEpoch epoch
 	begun                    atomic.Int64 // pods
 	calls, cutShort          atomic.Int64
+	lostCodes                atomic.Int64 // exits reported as unknown
 	failed                   atomic.Bool
 }
 
@@ -127,7 +128,8 @@ func TestRandomKillsLoseNoContainerAndLeakNothing(t *testing.T) {
 			killing.Unlock()
 		}
 	})
-	t.Logf("seed %d: %d pods, %d kills, %d calls of which %d were cut short", *seed, w.begun.Load(), killed, w.calls.Load(), w.cutShort.Load())
+	t.Logf("seed %d: %d pods, %d kills, %d calls of which %d were cut short, %d exit codes lost",
+		*seed, w.begun.Load(), killed, w.calls.Load(), w.cutShort.Load(), w.lostCodes.Load())
 	w.Must(errors.Join(err, killErr))
 	if killed != *kills || w.begun.Load() != int64(*pods) {
 		t.Errorf("want %d pods and %d kills", *pods, *kills)

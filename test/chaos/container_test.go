@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"time"
 
 	runtimeapi "k8s.io/cri-api/pkg/apis/runtime/v1"
@@ -136,8 +137,12 @@ func (c *container) exec(script string) error {
 	c.pod.note("exec in %s", c.name)
 	epoch := c.pod.keeperEpoch.Load()
 	reply, err := ask(c.pod, c.pod.CRI.ExecSync, &runtimeapi.ExecSyncRequest{ContainerId: c.id, Cmd: []string{"sh", "-c", script + "; exit 3"}, Timeout: 100})
-	if err == nil && string(reply.Stdout) == c.name+"\n" && (reply.ExitCode == 3 || reply.ExitCode == unknownCode && !c.pod.keeperEpoch.calmSince(epoch)) {
+	if err == nil && string(reply.Stdout) == c.name+"\n" && reply.ExitCode == 3 {
 		return nil
+	}
+	if err != nil && strings.Contains(err.Error(), "exit code was lost") && !c.pod.keeperEpoch.calmSince(epoch) {
+		c.pod.lostCodes.Add(1)
+		return c.exec(script)
 	}
 	return cmp.Or(err, fmt.Errorf("an exec in %s gave %v", c.name, reply))
 }
@@ -209,6 +214,9 @@ func (c *container) compare() error {
 		return nil
 	case c.final != nil && (got.ExitCode != c.final.ExitCode || got.FinishedAt != c.final.FinishedAt):
 		return fmt.Errorf("its exit changed from %v to %v", c.final, got)
+	}
+	if c.final == nil && got.ExitCode == unknownCode {
+		c.pod.lostCodes.Add(1)
 	}
 	c.final = got
 	// Only a kill of the keeper may cost an exit code.

@@ -110,12 +110,16 @@ func (c *Client) Spawn(ctx context.Context, program, socket *os.File) error {
 	return err
 }
 
-// Wait returns the exit of a child of the keeper that nobody watches, such as an exec. It records
-// nothing. It may be called after the process has started, or even just after it has ended.
-func (c *Client) Wait(ctx context.Context, p oci.Process) (Exit, error) {
+// Run calls start, which lets a child of the keeper go, and returns that child's exit. It is for
+// an exec: nothing is recorded, and nothing is asked of the keeper before the start.
+func (c *Client) Run(ctx context.Context, p oci.Process, start func(context.Context) error) (Exit, error) {
 	files := wire.Files{}
 	defer files.Close()
+	// First, since only a pidfd that was open at the exit still tells the code if the keeper dies.
 	if err := addPidFD(files, p); err != nil {
+		return Exit{}, err
+	}
+	if err := start(ctx); err != nil {
 		return Exit{}, err
 	}
 	reply, err := c.call(ctx, wire.Message{Op: wire.Wait, PID: p.PID, Files: files})

@@ -1,6 +1,7 @@
 package keeper
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -45,18 +46,21 @@ func TestBackgroundChildDoesNotHoldTheExit(t *testing.T) {
 	r.wantCode("loud", 3)
 }
 
-func TestWaitReportsExecsAndLeaksNothing(t *testing.T) {
+func TestRunReportsExecsAndLeaksNothing(t *testing.T) {
 	r := newRig(t)
 	r.spawnNursery()
 	r.must(r.Forget(r.ctx, "nothing"))
 	before := r.descriptors(r.keeperPID())
 	for code := range 100 {
 		p, start := r.fork(fmt.Sprint("exit ", code), oci.Stdio{}, false)
-		if start(); code%2 == 0 {
-			r.untilReaped(p.PID)
-		}
-		if e, err := r.Wait(r.ctx, p); err != nil || e.Code != code || e.Unknown {
-			t.Fatalf("Wait = %+v, %v; want code %d", e, err, code)
+		e, err := r.Run(r.ctx, p, func(context.Context) error {
+			if start(); code%2 == 0 {
+				r.untilReaped(p.PID)
+			}
+			return nil
+		})
+		if err != nil || e.Code != code || e.Unknown {
+			t.Fatalf("Run = %+v, %v; want code %d", e, err, code)
 		}
 	}
 	r.until("the keeper's descriptors are as before", func() bool { return r.descriptors(r.keeperPID()) <= before })

@@ -2,6 +2,7 @@ package keeper
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"net"
@@ -68,9 +69,11 @@ func TestKilledKeeperIsReplacedAndMissesNoExit(t *testing.T) {
 	r.run("after", await("go")+"echo resumed; exit 3", Streams{})
 	during := r.run("during", await("stopped")+"echo unread; exit 2", Streams{})
 	exec, start := r.fork(await("go")+"exit 4", oci.Stdio{}, false)
-	start()
 	waited := make(chan Exit)
-	go func() { e, _ := r.Wait(r.ctx, exec); waited <- e }()
+	go func() {
+		e, _ := r.Run(r.ctx, exec, func(context.Context) error { start(); return nil })
+		waited <- e
+	}()
 
 	r.must(unix.Kill(r.keeperPID(), unix.SIGSTOP))
 	r.signal("stopped")
@@ -86,8 +89,17 @@ func TestKilledKeeperIsReplacedAndMissesNoExit(t *testing.T) {
 	wantOrphanExit(t, <-waited, 4)
 	r.wantLog("during", "stdout F unread")
 	r.wantLog("after", "stdout F resumed")
-	r.run("new", "exit 5", Streams{})
-	r.wantCode("new", 5)
+
+	// The keeper dies with the only copy of the status, before it is asked for it.
+	quickExec, startQuick := r.fork("exit 5", oci.Stdio{}, false)
+	quick, err := r.Run(r.ctx, quickExec, func(context.Context) error {
+		startQuick()
+		r.untilReaped(quickExec.PID)
+		r.killKeeper()
+		return nil
+	})
+	r.must(err)
+	wantOrphanExit(t, quick, 5)
 }
 
 func TestContainersOutliveDaemonAndKeeperTogether(t *testing.T) {

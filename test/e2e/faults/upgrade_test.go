@@ -81,7 +81,7 @@ func TestStateOfANewerVersionIsRefusedByNameAndUntouched(t *testing.T) {
 	n.Must(n.Daemon.Stop())
 	stored, tried := n.storedFiles(), 0
 	for path, text := range stored {
-		if !formatVersion.MatchString(text) {
+		if !formatVersion.MatchString(text) || filepath.Base(path) == "notes.json" { // read only by a pull
 			continue
 		}
 		tried++
@@ -104,8 +104,8 @@ func TestStateOfANewerVersionIsRefusedByNameAndUntouched(t *testing.T) {
 	n.wantBusinessAsUsual()
 }
 
-// startAndUse returns the daemon's first complaint. It reads most files at start-up, but those of
-// the executor and of a layer only when it needs them.
+// startAndUse returns the daemon's first complaint, with its log. It reads most files at start-up,
+// but the executor's only when it needs them, and it starts without an image that it cannot read.
 func (n *node) startAndUse(pod kubelet.Pod) error {
 	n.Must(os.Truncate(n.Daemon.LogFile, 0))
 	if err := n.Daemon.Start(); err != nil {
@@ -116,7 +116,10 @@ func (n *node) startAndUse(pod kubelet.Pod) error {
 		_, err = n.CRI.Create(n.Context(), pod, n.script("new", "true"))
 	}
 	n.Must(n.Daemon.Stop())
-	return err
+	if err != nil {
+		return fmt.Errorf("%w; the log: %s", err, n.Daemon.Log())
+	}
+	return nil
 }
 
 func TestOneTornRecordHidesNoOtherAndWhatItOwnedIsSwept(t *testing.T) {
