@@ -77,6 +77,10 @@ test-vm: build bin/testnode bin/tally ## Test systemd, cgroup v2, AppArmor, arm6
 		$(SUDO) test/vm/image $(arch) bin/testnode '$(CRI_OCI_TEST_TOOLS)/vm/$(arch)';)
 	@test/vm/run $(MACHINES) | $(TALLY) -expect test/vm/expected.txt -strict $(if $(filter file,$(origin MACHINES)),,-partial) $(TALLY_FLAGS)
 
+.PHONY: chaos
+chaos: test-programs tools ## Run 10,000 pods through 500 random kills; CHAOS='-seed 2 -pods 500 -kills 50' varies it
+	$(GO_TEST) -timeout=4h -v ./test/chaos -pods 10000 -kills 500 $(CHAOS)
+
 .PHONY: critest
 critest: test-programs tools ## Run critest alone; FOCUS=regexp narrows it
 	$(GO_TEST) -v ./test/critest $${FOCUS:+-focus "$$FOCUS"}

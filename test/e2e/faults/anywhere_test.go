@@ -21,12 +21,13 @@ type plot struct {
 	name    string
 	network daemon.Network
 	steps   func(*story) []step
+	points  *regexp.Regexp // those at which it differs from the first plot
 }
 
 var plots = []plot{
-	{"builtin", daemon.Builtin, (*story).lifeOfAPod},
-	{"image", daemon.Builtin, (*story).lifeOfAnImage},
-	{"cni", daemon.Bridge, (*story).lifeOfAPod},
+	{"builtin", daemon.Builtin, (*story).lifeOfAPod, regexp.MustCompile(``)},
+	{"image", daemon.Builtin, (*story).lifeOfAnImage, regexp.MustCompile(`^(pull|image|root)\.|^container\.create\.(volumes|hooks)`)},
+	{"cni", daemon.Bridge, (*story).lifeOfAPod, regexp.MustCompile(`^(network|cni)\.|^pod\.(run\.(intent|network|sysctls|publish)|stop\.(network|record|folder))`)},
 }
 
 func (p plot) stage(t *testing.T) *node {
@@ -51,7 +52,7 @@ func (p plot) rehearse(n *node) (points []string) {
 	text, err := os.ReadFile(passed)
 	n.Must(err)
 	for point := range strings.FieldsSeq(string(text)) {
-		if !slices.Contains(points, point) {
+		if p.points.MatchString(point) && !slices.Contains(points, point) {
 			points = append(points, point)
 		}
 	}
