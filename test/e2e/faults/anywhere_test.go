@@ -74,6 +74,7 @@ func atEveryPoint(t *testing.T, action string, meanwhile func(n *node, armed str
 			for _, point = range p.rehearse(n) {
 				armed := filepath.Join(n.Daemon.FailpointDir(), point)
 				n.Must(os.WriteFile(armed, []byte(action), 0o644))
+				first := n.Daemon.PID()
 				s, result := p.begin(n)
 				rig.Eventually(t, func() error {
 					if _, err := os.Stat(armed); err == nil {
@@ -83,8 +84,12 @@ func atEveryPoint(t *testing.T, action string, meanwhile func(n *node, armed str
 				})
 				meanwhile(n, armed)
 				n.Must(result())
-				// The point may lie in work that is done after the last reply.
-				n.Must(s.insist(func() error { return s.hasState(n.bystander, running, 0) }))
+				if action == "kill" && n.Daemon.PID() == first { // in work that follows the last reply
+					if !s.awaitDeath() {
+						t.Fatal("the daemon was not killed")
+					}
+					n.Restart()
+				}
 				n.WaitBackTo(before)
 				if n.wantBystanderWell(); t.Failed() {
 					return
@@ -98,7 +103,7 @@ func TestDaemonKilledAtAnyPointLosesNothing(t *testing.T) {
 	atEveryPoint(t, "kill", func(*node, string) {})
 }
 
-func TestFailureAtAnyPointIsReportedAndUndone(t *testing.T) {
+func TestFailureAtAnyPointIsUndoneAndCanBeRetried(t *testing.T) {
 	atEveryPoint(t, "fail", func(*node, string) {})
 }
 
@@ -106,6 +111,12 @@ func TestHangAtAnyPointDelaysOnlyItsOwnPod(t *testing.T) {
 	atEveryPoint(t, "hang", func(n *node, armed string) {
 		defer func() { n.Must(os.WriteFile(armed+".release", nil, 0o644)) }()
 		n.wantBusinessAsUsual()
+	})
+}
+
+func TestKeeperKilledAtAnyPointFailsNoRequest(t *testing.T) {
+	atEveryPoint(t, "hang", func(n *node, armed string) {
+		n.Must(errors.Join(n.Daemon.KillKeeper(), os.WriteFile(armed+".release", nil, 0o644)))
 	})
 }
 

@@ -205,6 +205,9 @@ func (s *story) start(config *runtimeapi.ContainerConfig, id *string) error {
 
 func (s *story) exec(id string) error {
 	reply, err := s.CRI.ExecSync(s.Context(), &runtimeapi.ExecSyncRequest{ContainerId: id, Cmd: []string{"ls", "/image/bin/sh"}})
+	if err != nil && strings.Contains(err.Error(), "exit code was lost") && s.mayBeUnknown(255) {
+		return errAgain
+	}
 	if err == nil && string(reply.Stdout) != "/image/bin/sh\n" {
 		return fmt.Errorf("the command gave %v", reply)
 	}
@@ -225,10 +228,15 @@ func (s *story) awaitExit(id string, code int32, log string) error {
 
 func (s *story) hasState(id string, state runtimeapi.ContainerState, code int32) error {
 	reply, err := s.CRI.ContainerStatus(s.Context(), &runtimeapi.ContainerStatusRequest{ContainerId: id})
-	if err == nil && (reply.Status.State != state || reply.Status.ExitCode != code) {
+	if err == nil && (reply.Status.State != state || reply.Status.ExitCode != code && !s.mayBeUnknown(reply.Status.ExitCode)) {
 		return fmt.Errorf("its status is %v", reply.Status)
 	}
 	return err
+}
+
+// mayBeUnknown excuses the code 255 on an older kernel, once a keeper has died.
+func (s *story) mayBeUnknown(code int32) bool {
+	return code == 255 && !kernelKeepsExitStatus() && strings.Contains(s.Daemon.Log(), "the keeper went away")
 }
 
 func (s *story) isGone(id string) error {
