@@ -38,7 +38,7 @@ func statProcess(pid int) (processStat, error) {
 		return processStat{}, err
 	}
 	// A process chooses its own name, parentheses and all. Field 3 of proc(5) follows the last.
-	const state, flags, threads, startTime = 3 - 3, 9 - 3, 20 - 3, 22 - 3
+	const state, flags, threads, startTime = 0, 9 - 3, 20 - 3, 22 - 3
 	const forkedWithoutExec = 0x40
 	fields := bytes.Fields(line[bytes.LastIndexByte(line, ')')+1:])
 	if len(fields) <= startTime {

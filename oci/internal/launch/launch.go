@@ -85,9 +85,11 @@ func (l *Launch) Execute(b *stub.Batch, hold func()) {
 	if l.DieWithParent {
 		b.Call("set the parent-death signal", unix.SYS_PRCTL, stub.Int(unix.PR_SET_PDEATHSIG), stub.Int(unix.SIGKILL))
 	}
+	lastLimit := slices.IndexFunc(l.Process.Rlimits, hindersSetUp)
 	// The filter comes before the wait where it can, so that a waiting stub is confined in full.
 	// One that would get in the stub's way comes last, and then has to allow nothing but execve.
 	early := l.Filter != nil && !l.Filter.Notify && l.Filter.Allows(unix.SYS_CAPSET) &&
+		(lastLimit < 0 || l.Filter.Allows(unix.SYS_PRLIMIT64)) &&
 		!slices.ContainsFunc(stub.HoldCalls, func(number uintptr) bool { return !l.Filter.Allows(number) })
 	if early {
 		l.loadFilter(b)
@@ -97,6 +99,9 @@ func (l *Launch) Execute(b *stub.Batch, hold func()) {
 	}
 	if hold != nil {
 		hold()
+	}
+	if lastLimit >= 0 {
+		setLimit(b, l.Process.Rlimits[lastLimit])
 	}
 	if l.Filter != nil && !early {
 		l.loadFilter(b) // a borrowed capability ends with execve, which derives all anew

@@ -53,9 +53,24 @@ func (l *Launch) Prepare(b *stub.Batch) {
 		setMemoryPolicy(b, policy)
 	}
 	for _, limit := range p.Rlimits {
-		b.Call(fmt.Sprintf("set %s to %d, at most %d", limit.Type, limit.Soft, limit.Hard), unix.SYS_PRLIMIT64,
-			stub.Int(0), indexIn(rlimit.Names, limit.Type), b.Words(stub.Int(limit.Soft), stub.Int(limit.Hard)), stub.Int(0))
+		if hindersSetUp(limit) {
+			limit.Soft, limit.Hard = setUpFiles, max(limit.Hard, setUpFiles)
+		}
+		setLimit(b, limit)
 	}
+}
+
+// setUpFiles is how many descriptors a stub may need on its way to execve.
+const setUpFiles = 512
+
+// hindersSetUp reports whether a limit has to wait for [Launch.Execute]. Lowering one takes no privilege.
+func hindersSetUp(limit specs.POSIXRlimit) bool {
+	return limit.Type == "RLIMIT_NOFILE" && limit.Soft < setUpFiles
+}
+
+func setLimit(b *stub.Batch, limit specs.POSIXRlimit) {
+	b.Call(fmt.Sprintf("set %s to %d, at most %d", limit.Type, limit.Soft, limit.Hard), unix.SYS_PRLIMIT64,
+		stub.Int(0), indexIn(rlimit.Names, limit.Type), b.Words(stub.Int(limit.Soft), stub.Int(limit.Hard)), stub.Int(0))
 }
 
 // SetOOMScore adds the step that sets oom_score_adj, unless score is nil.

@@ -246,7 +246,7 @@ func reconfigure(target *os.File, data []string) error {
 			err = unix.FsconfigSetFlag(context, key)
 		}
 		if err != nil {
-			return fmt.Errorf("option %s: %w", option, err)
+			return fmt.Errorf("option %q: %w", option, err)
 		}
 	}
 	return unix.FsconfigReconfigure(context)

@@ -149,7 +149,7 @@ func (m *mount) make(b *stub.Batch, label string) {
 		if hasValue {
 			command, value = unix.FSCONFIG_SET_STRING, b.String(text)
 		}
-		b.Call(name+": option "+option, unix.SYS_FSCONFIG, context, command, b.String(key), value)
+		b.Call(fmt.Sprintf("%s: option %q", name, option), unix.SYS_FSCONFIG, context, command, b.String(key), value)
 	}
 	b.Call(name, unix.SYS_FSCONFIG, context, stub.Int(unix.FSCONFIG_CMD_CREATE))
 	set := m.own.set

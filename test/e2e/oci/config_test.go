@@ -78,7 +78,8 @@ func TestMalformedConfigurationIsRefusedWithItsPlace(t *testing.T) {
 	b := newBundle(t, "")
 	for text, words := range map[string]string{
 		"":                                 "config.json",
-		"null":                             "ociVersion",
+		"{\n\"hostname\": \"gr\xfc\xdf\"}": "line 2: the text is not UTF-8",
+		"null":                             "no JSON object",
 		"{\n\"ociVersion\": \"1.3.0\",\n}": "line 3",
 		`{"process": {"args": "sh"}}`:      "process.args",
 	} {

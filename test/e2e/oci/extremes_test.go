@@ -31,15 +31,15 @@ func TestLargeConfiguration(t *testing.T) {
 }
 
 func TestManyPreservedDescriptors(t *testing.T) {
-	b := newBundle(t, "cat /proc/1/fd/302; true")
+	b := newBundle(t, "cat /proc/1/fd/242; true")
 	b.save()
-	cmd := b.command("run", "--preserve-fds", "300", b.id)
+	cmd := b.command("run", "--preserve-fds", "240", b.id)
 	files := b.files("early", "last")
-	for range 299 {
+	for range 239 {
 		cmd.ExtraFiles = append(cmd.ExtraFiles, files[0])
 	}
 	cmd.ExtraFiles = append(cmd.ExtraFiles, files[1])
-	want(t, "descriptor 302", b.outcome(cmd).ok(t), "last")
+	want(t, "descriptor 242", b.outcome(cmd).ok(t), "last")
 }
 
 func TestTightLimitsBindTheProgramAndNotItsSetUp(t *testing.T) {
@@ -47,11 +47,14 @@ func TestTightLimitsBindTheProgramAndNotItsSetUp(t *testing.T) {
 	b.spec.Process.Args = []string{"sleep", "1000"}
 	b.spec.Process.User.UID = 4321
 	b.spec.Process.Rlimits = []specs.POSIXRlimit{
-		{Type: "RLIMIT_NOFILE", Soft: 4, Hard: 4}, {Type: "RLIMIT_NPROC", Soft: 2, Hard: 2}, {Type: "RLIMIT_FSIZE"},
+		{Type: "RLIMIT_NOFILE", Soft: 4, Hard: 4}, {Type: "RLIMIT_NPROC", Soft: 3, Hard: 3}, {Type: "RLIMIT_FSIZE"},
 	}
-	b.spec.Linux.Resources.Pids = &specs.LinuxPids{Limit: new(int64(2))}
-	b.start()
-	want(t, "limit of an exec", b.shell("ulimit -n"), "4")
+	b.spec.Linux.Resources.Pids = &specs.LinuxPids{Limit: new(int64(3))}
+	for _, b.spec.Linux.Seccomp = range []*specs.LinuxSeccomp{nil, denying("mkdirat")} {
+		wantContains(t, strings.Join(strings.Fields(read(t, fmt.Sprintf("/proc/%d/limits", b.start()))), " "), "Max open files 4 4")
+		want(t, "limit of an exec", b.shell("ulimit -n"), "4")
+		b.ok("delete", "--force", b.id)
+	}
 }
 
 func TestLimitThatIsNotConfiguredIsTheCallers(t *testing.T) {

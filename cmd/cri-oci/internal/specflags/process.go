@@ -4,7 +4,6 @@ package specflags
 
 import (
 	"cmp"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -115,23 +114,24 @@ func (p *Process) applyUser(user *specs.User) (err error) {
 
 // readJSON reads the file at path, or standard input for "-".
 func readJSON[T any](path string, into *T) error {
-	var text []byte
-	var err error
+	read := func() ([]byte, error) { return textfile.Read(path, maxFileSize) }
 	if path == "-" {
-		path = "standard input"
-		if text, err = io.ReadAll(io.LimitReader(os.Stdin, maxFileSize+1)); len(text) > maxFileSize {
-			return fmt.Errorf("%s holds more than %d bytes", path, maxFileSize)
-		} else if err == nil {
-			text, err = textfile.Decode(text)
-		}
-	} else if text, err = textfile.Read(path, maxFileSize); err != nil {
+		path, read = "standard input", readInput
+	}
+	text, err := read()
+	if err != nil {
 		return err
 	}
-	if err == nil {
-		err = json.Unmarshal(text, into)
-	}
+	return textfile.DecodeJSON(path, text, into)
+}
+
+func readInput() ([]byte, error) {
+	raw, err := io.ReadAll(io.LimitReader(os.Stdin, maxFileSize+1))
 	if err != nil {
-		return fmt.Errorf("%s: %w", path, err)
+		return nil, err
 	}
-	return nil
+	if len(raw) > maxFileSize {
+		return nil, fmt.Errorf("standard input is larger than the limit of %d bytes", maxFileSize)
+	}
+	return textfile.Decode(raw)
 }
