@@ -75,7 +75,7 @@ func TestAFailedCreationNamesItsCauseAndLeavesNothing(t *testing.T) {
 			"mount /data: source /srv/none does not exist": func(s *specs.Spec) {
 				s.Mounts = append(s.Mounts, specs.Mount{Destination: "/data", Source: "/srv/none", Options: []string{"rbind"}})
 			},
-			"mount tmpfs on /dev: option colour=red": func(s *specs.Spec) { s.Mounts[1].Options = []string{"colour=red"} },
+			`mount tmpfs on /dev: option "colour=red"`: func(s *specs.Spec) { s.Mounts[1].Options = []string{"colour=red"} },
 			`"none": executable file not found`:      func(s *specs.Spec) { s.Process.Args = []string{"none"} },
 			"set sysctl net.none to 1":               func(s *specs.Spec) { s.Linux.Sysctl = map[string]string{"net.none": "1"} },
 			"hostname: needs a uts namespace":        func(s *specs.Spec) { s.Linux.Namespaces[2].Path = "/proc/self/ns/uts" },

@@ -89,7 +89,7 @@ func TestSeccompAgentGetsTheListener(t *testing.T) {
 func TestLabelsAreRefusedWhereTheyCannotBeHonoured(t *testing.T) {
 	b := newBundle(t, "")
 	b.spec.Process.ApparmorProfile = "no-such-profile"
-	b.wantRefusal("process.apparmorProfile")
+	b.wantRefusal("AppArmor")
 
 	b.spec.Process.ApparmorProfile, b.spec.Process.SelinuxLabel = "", "no_u:such_r:label_t:s0"
 	b.wantRefusal("process.selinuxLabel")
