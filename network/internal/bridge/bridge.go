@@ -57,6 +57,9 @@ type Port struct {
 type Bridge struct {
 	options Options
 
+	// deleting is held while links are deleted, and with no other lock.
+	deleting sync.Mutex
+
 	// mu guards the fields below. It is not held while a link is made or deleted.
 	mu       sync.Mutex
 	tenants  *tenants // nil until they have been read from the kernel
@@ -151,7 +154,7 @@ func (b *Bridge) release(pod *tenant) error {
 	if err := failpoint.Pass("network.unplug"); err != nil {
 		return err
 	}
-	if err := unplug(b.options.Name, pod); err != nil {
+	if err := b.unplug(pod); err != nil {
 		return fmt.Errorf("disconnect from bridge %s: %w", b.options.Name, err)
 	}
 	b.mu.Lock()

@@ -158,35 +158,3 @@ func limit(h *netlink.Handle, link netlink.Link, rate uint64) error {
 	}
 	return nil
 }
-
-// unplug removes what is left of a pod's veth pair and neighbour entries.
-func unplug(bridgeName string, pod *tenant) error {
-	bridge, err := netlink.LinkByName(bridgeName)
-	if err == nil {
-		err = forgetNeighbours(bridge, pod.slot)
-	}
-	if err != nil && !isGone(err) {
-		return err
-	}
-	link, err := netlink.LinkByName(pod.link)
-	if err == nil {
-		err = netlink.LinkDel(link)
-	}
-	if err != nil && !isGone(err) {
-		return fmt.Errorf("delete %s: %w", pod.link, err)
-	}
-	return nil
-}
-
-func forgetNeighbours(bridge netlink.Link, s slot) error {
-	subnets, err := subnetsOf(bridge)
-	if err != nil {
-		return err
-	}
-	for _, address := range s.addresses(subnets) {
-		if err := netlink.NeighDel(neighbour(bridge.Attrs().Index, address, s)); err != nil && !isGone(err) {
-			return err
-		}
-	}
-	return nil
-}
