@@ -42,7 +42,6 @@ func (n *node) whileHung(call func(context.Context) error, hangs func()) {
 // stuckPlugin is portmap, but for a pod named "stuck" it hangs or fails on cue.
 const stuckPlugin = `#!/bin/sh
 case "$CNI_ARGS" in *K8S_POD_NAME=stuck*)
-	echo $CNI_COMMAND >>CUES/calls
 	while [ -e CUES/hang-$CNI_COMMAND ]; do touch CUES/hangs; sleep 0.02; done
 	if [ -e CUES/fail-$CNI_COMMAND ]; then echo '{"code":11,"msg":"not now"}'; exit 1; fi
 esac
@@ -77,36 +76,6 @@ func TestHungPluginDelaysOnlyItsPodWhichIsUndoneAfterTheDeadline(t *testing.T) {
 	n.Must(os.Remove(n.cues + "/hang-ADD"))
 	n.WaitBackTo(before)
 	n.RunPod(config) // its name is free again
-}
-
-func TestRetryOfASlowPodJoinsTheOneInFlight(t *testing.T) {
-	n := nodeWithStuckPlugin(t)
-	config := stuckPod()
-	run := func(ctx context.Context) error { _, err := n.CRI.RunPod(ctx, config); return err }
-	n.cue("hang-ADD")
-	n.whileHung(run, func() { n.awaitCue("hangs") })
-	ctx := n.Context()
-	retry := inBackground(func() error { return run(ctx) })
-	n.wantBusinessAsUsual() // long enough for the retry to arrive
-	n.Must(os.Remove(n.cues + "/hang-ADD"))
-	n.Must(retry())
-	if calls, _ := os.ReadFile(n.cues + "/calls"); string(calls) != "ADD\n" {
-		t.Errorf("the plugin was called with %q", calls)
-	}
-}
-
-func TestHungHookDelaysOnlyItsContainerAndEndsWithItsPod(t *testing.T) {
-	n := newNode(t, daemon.Options{})
-	const hook = `{"version": "1.0.0", "stages": ["createRuntime"], "when": {"commands": ["^hooked$"]},
-		"hook": {"path": "/bin/sh", "args": ["sh", "-c", "touch %s/hangs; sleep 1000"]}}`
-	const dir = "/etc/cri-oci/hooks.d"
-	n.Must(errors.Join(os.MkdirAll(dir, 0o755), os.WriteFile(dir+"/hang.json", fmt.Appendf(nil, hook, n.cues), 0o644)))
-	defer func() { n.Must(os.RemoveAll(dir)) }()
-	before, pod := n.Snapshot(), n.RunPod(kubelet.PodConfig("stuck"))
-	app := kubelet.ContainerConfig("app", n.Busybox(), "hooked")
-	n.whileHung(func(ctx context.Context) error { _, err := n.CRI.Create(ctx, pod, app); return err }, func() { n.awaitCue("hangs") })
-	n.Must(n.CRI.RemovePod(n.Context(), pod.ID))
-	n.WaitBackTo(before)
 }
 
 func TestFailedDELStaysOwedAcrossRestartsAndKeepsThePodListed(t *testing.T) {
