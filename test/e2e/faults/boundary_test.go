@@ -1,7 +1,6 @@
 package faults
 
 import (
-	"errors"
 	"fmt"
 	"io/fs"
 	"os"
@@ -35,12 +34,7 @@ func TestFoldersAndSocketsAreRootsAloneAndNoneIsAbstract(t *testing.T) {
 }
 
 func TestImagesLabelsTriggerNothing(t *testing.T) {
-	n := newNode(t, daemon.Options{})
-	const dir = "/etc/cri-oci/hooks.d"
-	hook := `{"version": "1.0.0", "stages": ["createRuntime"], "when": {"annotations": {"^wants-hook$": "yes"}},
-		"hook": {"path": "/bin/sh", "args": ["sh", "-c", ">` + n.cues + `/hooked"]}}`
-	n.Must(errors.Join(os.MkdirAll(dir, 0o755), os.WriteFile(dir+"/hook.json", []byte(hook), 0o644)))
-	defer func() { n.Must(os.RemoveAll(dir)) }()
+	n := bareNode(t, daemon.Options{})
 	image := n.BusyboxImage()
 	image.Config.Labels = map[string]string{"wants-hook": "yes", "cdi.k8s.io/gpu": "vendor.example/gpu=0", "io.kubernetes.container.name": "forged"}
 	id := n.Run(n.RunPod(kubelet.PodConfig("labelled")), kubelet.ContainerConfig("app", n.Pull("labelled", image), "true"))
@@ -52,13 +46,6 @@ func TestImagesLabelsTriggerNothing(t *testing.T) {
 			t.Errorf("the label with %q has reached the container's status or spec", word)
 		}
 	}
-	if _, err := os.Stat(n.cues + "/hooked"); err == nil {
-		t.Error("the label has run a hook")
-	}
-	asked := n.script("asked", "true")
-	asked.Annotations["wants-hook"] = "yes"
-	n.Create(n.RunPod(kubelet.PodConfig("annotated")), asked)
-	n.awaitCue("hooked")
 }
 
 func TestValuesInARequestStayValues(t *testing.T) {

@@ -38,7 +38,7 @@ func (n *node) checkedImage(number int) images.Image {
 // workUntilCut pulls images and starts pods, and in the midst of that calls cut,
 // with the images whose pulls have been acknowledged.
 func (n *node) workUntilCut(round int, cut func(pulled []string)) {
-	const offered = 12
+	const offered = 20
 	busybox, pulled := n.Busybox(), make(chan string, offered)
 	var references []string
 	for i := round * offered; len(references) < offered; i++ {
@@ -146,7 +146,7 @@ func TestDiskThatLosesPowerKeepsImagesWholeAndPodsRemovable(t *testing.T) {
 	n.command("mke2fs", "-q", "-t", "ext4", disks+"/0", "128M")
 	n.command("mount", "-o", "loop", disks+"/0", data)
 	n.Allow("^mount " + data + " ")
-	n.Allow(`^file .*(torn|damaged)`)
+	n.Allow(`^file .*\.torn$`)
 	n.Restart()
 	for round := range 4 {
 		var acknowledged []string

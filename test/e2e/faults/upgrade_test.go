@@ -144,7 +144,7 @@ func TestOneTornRecordHidesNoOtherAndWhatItOwnedIsSwept(t *testing.T) {
 			n.awaitDaemonLog(id)
 			n.wantBusinessAsUsual()
 			n.Must(n.CRI.RemovePod(n.Context(), pod.ID))
-			n.Allow(`^file .*(torn|damaged)`) // set aside, for the operator
+			n.Allow(`^file .*\.torn$`) // set aside, for the operator
 			n.WaitBackTo(before)
 		})
 	}
