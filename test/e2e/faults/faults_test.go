@@ -51,7 +51,9 @@ func bareNode(t *testing.T, o daemon.Options) *node {
 }
 
 func (n *node) addBystander() {
-	n.bystander = n.Shell(n.RunPod(kubelet.PodConfig("bystander")), "app", "exec sleep 100000")
+	n.bystander = n.Run(n.RunPod(kubelet.PodConfig("bystander")), kubelet.ContainerConfig("app", n.Busybox(), "sleep", "100000"))
+	// A snapshot knows a process by its arguments, which appear a moment after its start.
+	n.Exec(n.bystander, "sh", "-c", "until grep -q 100000 /proc/1/cmdline; do :; done")
 }
 
 // wantBystanderWell checks that it runs, can be entered, and has a working log.

@@ -2,6 +2,7 @@ package faults
 
 import (
 	"crypto/rand"
+	"errors"
 	"fmt"
 	"io/fs"
 	"os"
@@ -36,13 +37,17 @@ func (n *node) halt() {
 		}
 		return nil
 	})
-	for _, dir := range []string{n.Daemon.StateDir, n.Daemon.DataDir} {
+	for _, dir := range []string{n.Daemon.StateDir, n.Daemon.DataDir, "/run/netns"} {
 		mounts, err := mountinfo.GetMounts(mountinfo.PrefixFilter(dir))
 		n.Must(err)
 		for _, m := range slices.Backward(mounts) {
-			n.Must(syscall.Unmount(m.Mountpoint, syscall.MNT_DETACH))
+			// One unmount may take another with it, by propagation.
+			if err := syscall.Unmount(m.Mountpoint, syscall.MNT_DETACH); !errors.Is(err, syscall.EINVAL) {
+				n.Must(err)
+			}
 		}
 	}
+	n.Must(os.RemoveAll("/run/netns"))
 	var cgroups []string
 	_ = filepath.WalkDir("/sys/fs/cgroup", func(path string, entry fs.DirEntry, err error) error {
 		if err == nil && entry.IsDir() && strings.Contains(path, "/kubepods/") {
