@@ -38,11 +38,18 @@ func (n *Node) Pods() []*Pod {
 	return pods
 }
 
-// PodIDs names every pod that may hold something, also those that are being made or swept.
-func (n *Node) PodIDs() []string {
+// AttachedPodIDs names every pod whose network the node will release itself, also those that are
+// being made. One whose record was lost is not among them, even while it is swept.
+func (n *Node) AttachedPodIDs() []string {
 	n.mu.RLock()
 	defer n.mu.RUnlock()
-	return slices.Collect(maps.Keys(n.pods))
+	var ids []string
+	for id, p := range n.pods {
+		if p.record.Get().Attachment != nil {
+			ids = append(ids, id)
+		}
+	}
+	return ids
 }
 
 // Container returns one container.

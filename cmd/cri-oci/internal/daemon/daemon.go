@@ -111,7 +111,7 @@ func (d *daemon) serve(ctx context.Context) (*grpc.Server, <-chan error) {
 	imagerpc.Register(server, d.images)
 	failed := make(chan error, 1)
 	go func() { failed <- server.Serve(d.listener) }()
-	go d.network.Maintain(ctx, d.node.PodIDs)
+	go d.network.Maintain(ctx, d.node.AttachedPodIDs)
 	go returnMemory(ctx)
 	return server, failed
 }
