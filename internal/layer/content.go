@@ -10,9 +10,13 @@ import (
 	"github.com/cri-oci/cri-oci/internal/errkind"
 )
 
-// writeBehind is how much of a file is written before the disk is told to start on it, so that
-// the flush that ends a pull finds little left to do.
-const writeBehind = 4 << 20
+// The disk is told to start on a file after each writeBehind bytes and at its end, so that the
+// flush that ends a pull finds little left to do. Less than minWriteBehind is left to that
+// flush, which merges neighbours into fewer requests.
+const (
+	writeBehind    = 4 << 20
+	minWriteBehind = 64 << 10
+)
 
 // maxSparse bounds the apparent size of a layer's sparse files. archive/tar spells their holes
 // out, so a few bytes of input could otherwise keep a core busy for years.
@@ -38,9 +42,10 @@ func (u *unpacker) content(fd int, h *tar.Header) error {
 				return err
 			}
 		}
-		if offset += int64(len(data)); offset-started >= writeBehind {
+		offset += int64(len(data))
+		if pending := offset - started; pending >= writeBehind || offset == h.Size && pending >= minWriteBehind {
 			// Only a hint: the final flush reports what goes wrong.
-			_ = unix.SyncFileRange(fd, started, offset-started, unix.SYNC_FILE_RANGE_WRITE)
+			_ = unix.SyncFileRange(fd, started, pending, unix.SYNC_FILE_RANGE_WRITE)
 			started = offset
 		}
 	}
