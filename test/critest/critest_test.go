@@ -100,7 +100,7 @@ func startRuntime(t *testing.T) *rig.Rig {
 	if *containerd {
 		return rig.NewContainerd(t, daemon.ContainerdOptions{})
 	}
-	r := rig.New(t, daemon.Options{Network: daemon.Bridge})
+	r := rig.New(t, daemon.Options{Network: daemon.Bridge, Config: "[runtime]\nselinux = true # where the host has it\n"})
 	for _, host := range publicHosts {
 		dir := filepath.Join("/etc/cri-oci/certs.d", host)
 		r.Must(os.MkdirAll(dir, 0o755))
