@@ -76,9 +76,9 @@ func TestAFailedCreationNamesItsCauseAndLeavesNothing(t *testing.T) {
 				s.Mounts = append(s.Mounts, specs.Mount{Destination: "/data", Source: "/srv/none", Options: []string{"rbind"}})
 			},
 			`mount tmpfs on /dev: option "colour=red"`: func(s *specs.Spec) { s.Mounts[1].Options = []string{"colour=red"} },
-			`"none": executable file not found`:      func(s *specs.Spec) { s.Process.Args = []string{"none"} },
-			"set sysctl net.none to 1":               func(s *specs.Spec) { s.Linux.Sysctl = map[string]string{"net.none": "1"} },
-			"hostname: needs a uts namespace":        func(s *specs.Spec) { s.Linux.Namespaces[2].Path = "/proc/self/ns/uts" },
+			`"none": executable file not found`:        func(s *specs.Spec) { s.Process.Args = []string{"none"} },
+			"set sysctl net.none to 1":                 func(s *specs.Spec) { s.Linux.Sysctl = map[string]string{"net.none": "1"} },
+			"hostname: needs a uts namespace":          func(s *specs.Spec) { s.Linux.Namespaces[2].Path = "/proc/self/ns/uts" },
 			"createContainer hook 0 (/bin/sh): exit status 3: oh no": func(s *specs.Spec) {
 				s.Hooks = &specs.Hooks{CreateContainer: []specs.Hook{{Path: "/bin/sh", Args: []string{"sh", "-c", "echo oh no >&2; exit 3"}}}}
 			},
