@@ -40,7 +40,14 @@ func Sync(path string) error {
 
 func replace(path string, data []byte, mode fs.FileMode, sync bool) (err error) {
 	temp := path + TempSuffix
-	fd, err := unix.Open(temp, unix.O_WRONLY|unix.O_CREAT|unix.O_TRUNC|unix.O_NOFOLLOW|unix.O_CLOEXEC, uint32(mode.Perm()))
+	// What has the name already is never opened: it could be a device, or another name of a file.
+	const flags = unix.O_WRONLY | unix.O_CREAT | unix.O_EXCL | unix.O_CLOEXEC
+	fd, err := unix.Open(temp, flags, uint32(mode.Perm()))
+	if errors.Is(err, unix.EEXIST) {
+		if err = unix.Unlink(temp); err == nil {
+			fd, err = unix.Open(temp, flags, uint32(mode.Perm()))
+		}
+	}
 	if err != nil {
 		return &fs.PathError{Op: "create", Path: path, Err: err}
 	}

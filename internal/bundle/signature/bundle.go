@@ -81,7 +81,6 @@ func write(top *os.File, name string, data []byte) error {
 		defer folder.Close()
 	}
 	target := inroot.Path(folder) + "/" + path.Base(name)
-	_ = os.Remove(target + atomicfile.TempSuffix) // it could be a device, or another name of a file
 	if err := atomicfile.WriteSync(target, data, 0o644); err != nil {
 		return fmt.Errorf("write %s: %w", name, err)
 	}
