@@ -54,7 +54,7 @@ func copyEntry(from, to *os.File, name string) (isFolder bool, err error) {
 	case unix.S_IFDIR:
 		err = unix.Mkdirat(dir, name, 0o700)
 	case unix.S_IFREG:
-		err = copyContent(from, to, name, info.Size)
+		err = copyContent(from, to, name, info)
 	case unix.S_IFLNK:
 		var target string
 		if target, err = inroot.Readlink(entry, ""); err == nil {
@@ -77,16 +77,21 @@ func copyEntry(from, to *os.File, name string) (isFolder bool, err error) {
 	return kind == unix.S_IFDIR, unix.Fchmodat(dir, name, info.Mode&^unix.S_IFMT, 0)
 }
 
-func copyContent(from, to *os.File, name string, size int64) error {
+// copyContent has no /proc to reopen the checked file through, so it makes sure that the name
+// still leads to that file: in a shared volume, a neighbour could swap it for a device.
+func copyContent(from, to *os.File, name string, checked unix.Stat_t) error {
 	source, err := inroot.OpenHow(from, name, unix.O_RDONLY|unix.O_NONBLOCK|unix.O_NOCTTY, unix.RESOLVE_NO_SYMLINKS)
 	if err != nil {
 		return err
 	}
 	defer source.Close()
+	if opened, err := stat(source); err != nil || !sameFile(opened, checked) {
+		return errors.New("it was replaced while it was being copied")
+	}
 	target, err := inroot.OpenHow(to, name, unix.O_WRONLY|unix.O_CREAT|unix.O_EXCL, unix.RESOLVE_NO_SYMLINKS)
 	if err != nil {
 		return err
 	}
-	_, err = io.CopyN(target, source, size)
+	_, err = io.CopyN(target, source, checked.Size)
 	return errors.Join(err, target.Close())
 }

@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/cri-oci/cri-oci/internal/errkind"
 	"github.com/cri-oci/cri-oci/internal/inroot"
 	"github.com/cri-oci/cri-oci/internal/nsthread"
 )
@@ -21,9 +22,7 @@ func (p *Plan) seal() error {
 		}
 	}
 	if linux := p.Spec.Linux; linux != nil {
-		err := p.eachThatExists(linux.ReadonlyPaths, "make read-only", func(target *os.File) error {
-			return bind(target, target, whole, readOnly)
-		})
+		err := p.eachThatExists(linux.ReadonlyPaths, "make read-only", p.makeReadOnly)
 		if err != nil {
 			return err
 		}
@@ -65,6 +64,20 @@ func (p *Plan) eachThatExists(paths []string, verb string, cover func(target *os
 	return nil
 }
 
+// makeReadOnly mounts nothing on the root: the masks would miss that copy, and "/.." leads to it.
+func (p *Plan) makeReadOnly(target *os.File) error {
+	if p.isRoot(target) {
+		return setAttributes(target, top, readOnly)
+	}
+	return bind(target, target, whole, readOnly)
+}
+
+func (p *Plan) isRoot(target *os.File) bool {
+	root, rootErr := stat(p.root)
+	info, err := stat(target)
+	return rootErr == nil && err == nil && sameFile(root, info)
+}
+
 // masker covers files with /dev/null, and all folders with one empty tmpfs.
 type masker struct {
 	plan        *Plan
@@ -76,6 +89,8 @@ func (m *masker) mask(target *os.File) error {
 	switch {
 	case err != nil:
 		return err
+	case m.plan.isRoot(target):
+		return errkind.Invalid.Errorf("it is the root, or a link to it")
 	case isDir(info) && m.empty != nil:
 		return bind(m.empty, target, top, attributes{})
 	case isDir(info):

@@ -232,6 +232,16 @@ func TestMaskedAndReadOnlyPaths(t *testing.T) {
 	wantMount(t, b.mounts(), "/proc/sys", "ro")
 }
 
+func TestAReadOnlyPathThatIsTheRootKeepsTheMasks(t *testing.T) {
+	b := newBundle(t, "cat /proc/keys /../proc/keys | wc -c; touch /new 2>&1; grep -c ' /proc ' /proc/self/mounts")
+	must(t, os.Symlink("/", b.path("rootfs", "top")))
+	b.spec.Linux.ReadonlyPaths = append([]string{"/top"}, b.spec.Linux.ReadonlyPaths...)
+	b.wantOutput("0", "touch: /new: Read-only file system", "1")
+
+	b.spec.Linux.MaskedPaths = []string{"/top"}
+	b.wantRefusal("mask /top", "the root")
+}
+
 func TestDevicesAreMadeAsDescribed(t *testing.T) {
 	b := newBundle(t, "stat -c '%F %t:%T %a %u:%g' /dev/sub/char /dev/block /opt/fifo")
 	b.spec.Linux.Devices = []specs.LinuxDevice{
