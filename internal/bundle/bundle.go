@@ -89,6 +89,11 @@ func Load(dir string, chosen profile.Name) (*Bundle, error) {
 	if err := cmp.Or(chosen, b.profile).Apply(b.Spec); err != nil {
 		return nil, err
 	}
+	if pulled {
+		if err := b.reassert(host, chosen); err != nil {
+			return nil, err
+		}
+	}
 	// Further processes have no confinement of their own. The executor copies the rest.
 	for i := range b.Draft.Processes {
 		b.Draft.Processes[i].NoNewPrivileges = b.Spec.Process.NoNewPrivileges

@@ -85,13 +85,17 @@ func (b *Bundle) layOver(host *hostSettings) error {
 		linux.Namespaces, linux.MaskedPaths, linux.ReadonlyPaths = standard.Namespaces,
 			slices.Concat(linux.MaskedPaths, standard.MaskedPaths), slices.Concat(linux.ReadonlyPaths, standard.ReadonlyPaths)
 	}
-	if err := b.edit(func(name string, section object) { maps.Copy(section, host.sections[name]) }); err != nil {
+	if err := b.replaceKeys(host); err != nil {
 		return err
 	}
 	if b.Format == Split {
 		b.Spec.Mounts = b.standardMounts(host)
 	}
 	return b.fill(host.mounts)
+}
+
+func (b *Bundle) replaceKeys(host *hostSettings) error {
+	return b.edit(func(name string, section object) { maps.Copy(section, host.sections[name]) })
 }
 
 // standardMounts returns those of the standard environment that a split bundle has a place for:

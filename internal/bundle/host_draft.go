@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"encoding/json"
 	"fmt"
+	"maps"
 	"os"
 	"strconv"
 	"strings"
@@ -15,16 +16,18 @@ import (
 )
 
 // draftHost is a runtime.json as the 2015 draft spells it. There, zero means "not set".
+// It also reads what only the current spelling can say: the bundle chooses the spelling, and
+// that must not void a setting of the host's.
 type draftHost struct {
-	Hooks specs.Hooks `json:"hooks"`
-	Linux struct {
-		UIDMappings []specs.LinuxIDMapping `json:"uidMappings"`
-		GIDMappings []specs.LinuxIDMapping `json:"gidMappings"`
-		Rlimits     []struct {
+	Process specs.Process `json:"process"`
+	Hooks   specs.Hooks   `json:"hooks"`
+	Linux   struct {
+		specs.Linux // for the fields that came after the draft
+
+		Rlimits []struct {
 			Type       nameOrNumber
 			Hard, Soft uint64
 		} `json:"rlimits"`
-		Sysctl              map[string]string             `json:"sysctl"`
 		Resources           draftResources                `json:"resources"`
 		Namespaces          []struct{ Type, Path string } `json:"namespaces"`
 		Devices             []draftDevice                 `json:"devices"`
@@ -32,7 +35,6 @@ type draftHost struct {
 		ApparmorProfile     string                        `json:"apparmorProfile"`
 		SelinuxProcessLabel string                        `json:"selinuxProcessLabel"`
 		Seccomp             draftSeccomp                  `json:"seccomp"`
-		RootfsPropagation   string                        `json:"rootfsPropagation"`
 	} `json:"linux"`
 }
 
@@ -58,15 +60,19 @@ type draftDevice struct {
 }
 
 type draftSeccomp struct {
-	DefaultAction specs.LinuxSeccompAction
-	Syscalls      []struct {
-		Name   string
-		Action specs.LinuxSeccompAction
-		Args   []specs.LinuxSeccompArg
-	}
+	specs.LinuxSeccomp
+	Syscalls []struct {
+		specs.LinuxSyscall
+		Name string
+	} `json:"syscalls"`
 }
 
 type draftResources struct {
+	Pids    *specs.LinuxPids
+	Devices []specs.LinuxDeviceCgroup
+	Rdma    map[string]specs.LinuxRdma
+	Unified map[string]string
+
 	DisableOOMKiller bool
 	Memory           struct{ Limit, Reservation, Swap, Kernel, Swappiness int64 }
 	CPU              struct {
@@ -75,6 +81,8 @@ type draftResources struct {
 		Cpus, Mems                     string
 	}
 	BlockIO struct {
+		specs.LinuxBlockIO
+
 		BlkioWeight                                               uint16
 		BlkioWeightDevice                                         string
 		BlkioThrottleReadBpsDevice, BlkioThrottleWriteBpsDevice   string
@@ -95,10 +103,8 @@ func readDraftHost(file *document) (object, error) {
 	}
 	var l problems.List
 	from := draft.Linux
-	linux := specs.Linux{
-		UIDMappings: from.UIDMappings, GIDMappings: from.GIDMappings, Sysctl: from.Sysctl,
-		RootfsPropagation: from.RootfsPropagation, Seccomp: from.Seccomp.current(), Resources: from.Resources.current(&l),
-	}
+	linux := from.Linux
+	linux.Seccomp, linux.Resources = from.Seccomp.current(), from.Resources.current(&l)
 	for _, ns := range from.Namespaces {
 		linux.Namespaces = append(linux.Namespaces, specs.LinuxNamespace{Type: draftNamespace(ns.Type), Path: ns.Path})
 	}
@@ -122,8 +128,10 @@ func readDraftHost(file *document) (object, error) {
 	processKeys, err := recode[object](process)
 	delete(processKeys, "user") // these two are never left out, and are not the host's
 	delete(processKeys, "cwd")
-	//nolint:staticcheck // the draft has no later kind of hook
-	hooks := specs.Hooks{Prestart: draftHooks(draft.Hooks.Prestart), Poststop: draftHooks(draft.Hooks.Poststop)}
+	maps.Copy(processKeys, file.section("process"))
+	hooks := draft.Hooks
+	//nolint:staticcheck // the draft has these two kinds of hook
+	hooks.Prestart, hooks.Poststop = draftHooks(hooks.Prestart), draftHooks(hooks.Poststop)
 	return object{"hooks": encode(hooks), "process": encode(processKeys), "linux": encode(linux)}, problems.Of(err, l.Err())
 }
 
@@ -131,11 +139,14 @@ func (s draftSeccomp) current() *specs.LinuxSeccomp {
 	if s.DefaultAction == "" && len(s.Syscalls) == 0 {
 		return nil
 	}
-	profile := &specs.LinuxSeccomp{DefaultAction: s.DefaultAction}
+	profile := s.LinuxSeccomp
 	for _, call := range s.Syscalls {
-		profile.Syscalls = append(profile.Syscalls, specs.LinuxSyscall{Names: []string{call.Name}, Action: call.Action, Args: call.Args})
+		if call.Name != "" {
+			call.Names = append(call.Names, call.Name)
+		}
+		profile.Syscalls = append(profile.Syscalls, call.LinuxSyscall)
 	}
-	return profile
+	return &profile
 }
 
 // addTo adds the node and its rule. A number of -1 stands for all, and so makes only a rule.
@@ -172,6 +183,7 @@ func (r draftResources) current(l *problems.List) *specs.LinuxResources {
 		memory.Swap = memory.Limit
 	}
 	resources := &specs.LinuxResources{
+		Pids: r.Pids, Devices: r.Devices, Rdma: r.Rdma, Unified: r.Unified,
 		Memory: unless(specs.LinuxMemory{}, memory), HugepageLimits: r.HugepageLimits, BlockIO: r.blockIO(l),
 		CPU: unless(specs.LinuxCPU{}, specs.LinuxCPU{
 			Shares: unless(0, r.CPU.Shares), Quota: unless(0, r.CPU.Quota), Period: unless(0, r.CPU.Period), Cpus: r.CPU.Cpus, Mems: r.CPU.Mems,
@@ -189,9 +201,6 @@ func (r draftResources) current(l *problems.List) *specs.LinuxResources {
 }
 
 func (r draftResources) blockIO(l *problems.List) *specs.LinuxBlockIO {
-	if r.BlockIO == (draftResources{}).BlockIO {
-		return nil
-	}
 	// Each of these is the text of a cgroup file: lines of "major:minor value".
 	perDevice := func(field, text string) (devices []specs.LinuxThrottleDevice) {
 		for line := range strings.Lines(strings.TrimSpace(text)) {
@@ -203,15 +212,17 @@ func (r draftResources) blockIO(l *problems.List) *specs.LinuxBlockIO {
 		}
 		return devices
 	}
-	io := &specs.LinuxBlockIO{
-		Weight:                  unless(0, r.BlockIO.BlkioWeight),
-		ThrottleReadBpsDevice:   perDevice("blkioThrottleReadBpsDevice", r.BlockIO.BlkioThrottleReadBpsDevice),
-		ThrottleWriteBpsDevice:  perDevice("blkioThrottleWriteBpsDevice", r.BlockIO.BlkioThrottleWriteBpsDevice),
-		ThrottleReadIOPSDevice:  perDevice("blkioThrottleReadIopsDevice", r.BlockIO.BlkioThrottleReadIopsDevice),
-		ThrottleWriteIOPSDevice: perDevice("blkioThrottleWriteIopsDevice", r.BlockIO.BlkioThrottleWriteIopsDevice),
-	}
+	io := r.BlockIO.LinuxBlockIO
+	io.Weight = cmp.Or(io.Weight, unless(0, r.BlockIO.BlkioWeight))
+	io.ThrottleReadBpsDevice = append(io.ThrottleReadBpsDevice, perDevice("blkioThrottleReadBpsDevice", r.BlockIO.BlkioThrottleReadBpsDevice)...)
+	io.ThrottleWriteBpsDevice = append(io.ThrottleWriteBpsDevice, perDevice("blkioThrottleWriteBpsDevice", r.BlockIO.BlkioThrottleWriteBpsDevice)...)
+	io.ThrottleReadIOPSDevice = append(io.ThrottleReadIOPSDevice, perDevice("blkioThrottleReadIopsDevice", r.BlockIO.BlkioThrottleReadIopsDevice)...)
+	io.ThrottleWriteIOPSDevice = append(io.ThrottleWriteIOPSDevice, perDevice("blkioThrottleWriteIopsDevice", r.BlockIO.BlkioThrottleWriteIopsDevice)...)
 	for _, d := range perDevice("blkioWeightDevice", r.BlockIO.BlkioWeightDevice) {
 		io.WeightDevice = append(io.WeightDevice, specs.LinuxWeightDevice{LinuxBlockIODevice: d.LinuxBlockIODevice, Weight: new(uint16(min(d.Rate, 1<<16-1)))})
 	}
-	return io
+	if keys, _ := recode[object](io); len(keys) == 0 {
+		return nil
+	}
+	return &io
 }

@@ -104,6 +104,9 @@ func (b *Bundle) takeHostPart(config object) (host object, err error) {
 		return nil, err
 	}
 	points := b.namePoints()
+	if len(mounts) != len(points) || slices.ContainsFunc(mounts, func(m object) bool { return m == nil }) {
+		return nil, errkind.Invalid.Errorf("mounts: is not one list of objects")
+	}
 	for i, m := range mounts {
 		delete(m, "destination")
 		m["name"] = encode(points[i].Name)

@@ -56,6 +56,10 @@ func (b *Bundle) confine(host *hostSettings, chosen profile.Name) error {
 			refuse(problems.Index("mounts", i) + " (" + m.Destination + ")")
 		}
 	}
+	b.checkPoints(&l, host.mounts)
+	if len(b.Spec.Linux.Sysctl) > 0 && host.joinsNamespace() {
+		refuse("linux.sysctl")
+	}
 	if err := b.CheckCovered(); err != nil {
 		l.Add("root.path", "%v", err)
 	} else if root, _ := b.Contains(b.RootPath()); root != filepath.Clean(b.Spec.Root.Path) || strings.Contains(root, "/") || b.configIsLink() {
@@ -72,6 +76,39 @@ func (b *Bundle) confine(host *hostSettings, chosen profile.Name) error {
 	return l.Err()
 }
 
+// checkPoints keeps a stranger from moving the host's view of the kernel away from the masks.
+func (b *Bundle) checkPoints(l *problems.List, mounts []hostMount) {
+	masked := map[string]string{"proc": "/proc", "sysfs": "/sys"}
+	for i, point := range b.points {
+		for _, m := range mounts {
+			if place := masked[m.Type]; place != "" && m.Name != "" && m.Name == point.Name && point.Path != place {
+				l.Add(problems.Index("mounts", i)+".path", "a pulled bundle must have the host's %s on %s", m.Type, place)
+			}
+		}
+	}
+}
+
+// joinsNamespace reports whether the host gives the container a namespace that others use.
+func (h *hostSettings) joinsNamespace() bool {
+	namespaces, _ := recode[[]specs.LinuxNamespace](h.sections["linux"]["namespaces"]) // checked when it was read
+	return slices.ContainsFunc(namespaces, hasPath)
+}
+
+func hasPath(ns specs.LinuxNamespace) bool { return ns.Path != "" }
+
+// reassert gives the host the last word over a stranger's own profile and further processes.
+func (b *Bundle) reassert(host *hostSettings, chosen profile.Name) error {
+	if host.sections["process"].has("user") {
+		for i := range b.Draft.Processes {
+			b.Draft.Processes[i].User = b.Spec.Process.User
+		}
+	}
+	if chosen != "" || b.profile == "" {
+		return nil
+	}
+	return b.replaceKeys(host)
+}
+
 // judge reports whether a field that can do harm has a value that cannot.
 func (b *Bundle) judge(field string) bool {
 	p, linux := b.Spec.Process, b.Spec.Linux
@@ -84,7 +121,7 @@ func (b *Bundle) judge(field string) bool {
 	case "process.oomScoreAdj":
 		return *p.OOMScoreAdj >= 0
 	case "linux.namespaces":
-		return !slices.ContainsFunc(linux.Namespaces, func(ns specs.LinuxNamespace) bool { return ns.Path != "" })
+		return !slices.ContainsFunc(linux.Namespaces, hasPath)
 	case "linux.seccomp":
 		return linux.Seccomp.ListenerPath == ""
 	case "linux.rootfsPropagation":
@@ -134,10 +171,14 @@ func (b *Bundle) isOwnMount(m specs.Mount) bool {
 	switch {
 	case has("remount", "shared", "rshared", "idmap", "ridmap") || len(m.UIDMappings)+len(m.GIDMappings) > 0:
 		return false
+	case has("tmpcopyup"):
+		return false // the runtime would copy, outside the container's limits and before the masks
 	case m.Type == "bind" || has("bind", "rbind"):
 		source, inside := b.Contains(m.Source)
 		// Only a name at the top cannot be swapped for a link to the host, by this container or another.
-		return inside && source == m.Source && !strings.Contains(source, "/") && source != ConfigFile
+		// The root holds the container's mounts by then, and a copy of its /proc would have no masks.
+		root, _ := b.Contains(b.RootPath())
+		return inside && source == m.Source && !strings.Contains(source, "/") && source != ConfigFile && source != root
 	case m.Type == "proc":
 		return m.Destination == "/proc"
 	case m.Type == "sysfs":
