@@ -94,7 +94,7 @@ expected: TALLY_FLAGS := -update
 expected: test ## Run the tests, and record their counts in test/expected.txt
 
 .PHONY: bench
-bench: build bin/probe bin/bench tools ## Measure beside containerd and runc; BENCH='-rows start,exec' narrows it
+bench: build bin/probe bin/bench tools $(CRI_OCI_TEST_TOOLS)/debian-nginx.tar ## Measure beside containerd and runc; BENCH='-rows start,exec' narrows it
 	@$(AS_ROOT) bin/bench -chart bin/bench.svg $(BENCH)
 
 .PHONY: lint

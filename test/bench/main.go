@@ -30,6 +30,7 @@ var scenarios = []scenario{
 	{name: "node", run: fullNode},
 	{name: "logs", run: logs},
 	{name: "pull", run: pull},
+	{name: "digest", run: digestBundle, alone: true},
 	{name: "growth", run: growth, alone: true},
 	{name: "churn", run: churn, alone: true},
 }

@@ -82,6 +82,7 @@ func (r result) ratio(over, under string) (ratio float64, ok bool) {
 type report struct {
 	sides          []side
 	versus, growth []result
+	baselines      []result
 }
 
 func (r *report) add(to row, side string, samples []float64) {
@@ -91,6 +92,15 @@ func (r *report) add(to row, side string, samples []float64) {
 func (r *report) addGrowth(to row, load string, samples []float64) {
 	r.growth = extend(r.growth, to, load, samples)
 }
+
+// The columns of a row that is measured against another way to do the same work.
+const ownColumn, baselineColumn = "cri-oci", "baseline"
+
+func (r *report) addBaseline(to row, own, baseline []float64) {
+	r.baselines = extend(extend(r.baselines, to, ownColumn, own), to, baselineColumn, baseline)
+}
+
+func (r result) speedUp() (ratio float64, ok bool) { return r.ratio(baselineColumn, ownColumn) }
 
 func extend(results []result, to row, column string, samples []float64) []result {
 	i := slices.IndexFunc(results, func(r result) bool { return r.row == to })
@@ -116,6 +126,11 @@ func (r *report) missed() (titles []string) {
 			titles = append(titles, result.title)
 		}
 	}
+	for _, result := range r.baselines {
+		if ratio, ok := result.speedUp(); !ok || ratio < result.target {
+			titles = append(titles, result.title)
+		}
+	}
 	for _, result := range r.growth {
 		if factor, ok := result.ratio(largeLoad, smallLoad); result.target != 0 && (!ok || factor > result.target) {
 			titles = append(titles, result.title)
@@ -132,6 +147,7 @@ func (r *report) text() string {
 	}
 	return "\nMedians, with the 99th percentile in brackets. " + machine() + "\n" +
 		r.table(r.versus, columns, "ratio", "at least", r.advantage) +
+		r.table(r.baselines, []string{ownColumn, baselineColumn}, "ratio", "at least", result.speedUp) +
 		r.table(r.growth, []string{smallLoad, largeLoad}, "factor", "at most",
 			func(of result) (float64, bool) { return of.ratio(largeLoad, smallLoad) })
 }
