@@ -9,9 +9,9 @@ import (
 
 // The chart's geometry, in pixels.
 const (
-	chartWidth = 860
-	barsLeft   = 300
-	barsWidth  = 360
+	chartWidth = 940
+	barsLeft   = 350
+	barsWidth  = 330
 	barsTop    = 64
 	rowHeight  = 26
 )
