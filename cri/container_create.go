@@ -14,14 +14,14 @@ import (
 )
 
 // CreateContainer takes the pod's configuration from the pod's own record. The copy in the request
-// is for convenience only, and a client could claim in it what the pod was never given.
+// says only whether the pod has since become privileged.
 func (s *service) CreateContainer(ctx context.Context, request *runtimeapi.CreateContainerRequest) (*runtimeapi.CreateContainerResponse, error) {
 	name := request.GetConfig().GetMetadata().GetName()
 	pod, err := s.node.Pod(request.GetPodSandboxId())
 	if err != nil {
 		return nil, fmt.Errorf("create container %s: %w", name, err)
 	}
-	config, spec, err := s.translator.Load().Container(pod, request.GetConfig(), storedImages{s.images})
+	config, spec, err := s.translator.Load().Container(pod, request, storedImages{s.images})
 	if err != nil {
 		return nil, fmt.Errorf("create container %s: %w", name, err)
 	}

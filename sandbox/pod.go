@@ -54,7 +54,7 @@ type PodConfig struct {
 	GIDMappings []specs.LinuxIDMapping `json:"gidMappings,omitempty"`
 	// Sysctls are set in the pod's namespaces, once its network is attached.
 	Sysctls map[string]string `json:"sysctls,omitempty"`
-	// ProcessLabel and MountLabel are the SELinux labels of the pod's process and files.
+	// ProcessLabel and MountLabel are the SELinux labels of the pod's containers and files.
 	ProcessLabel string `json:"processLabel,omitempty"`
 	MountLabel   string `json:"mountLabel,omitempty"`
 

@@ -22,10 +22,11 @@ type Images interface {
 
 // Container translates a request for a container in the pod. The spec lacks what
 // [sandbox.Node.CreateContainer] adds: the root, the pod's namespaces and files, and the cgroup.
-func (t *Translator) Container(pod *sandbox.Pod, request *runtimeapi.ContainerConfig, images Images) (sandbox.ContainerConfig, *specs.Spec, error) {
+func (t *Translator) Container(pod *sandbox.Pod, call *runtimeapi.CreateContainerRequest, images Images) (sandbox.ContainerConfig, *specs.Spec, error) {
+	request := call.GetConfig()
 	security := request.GetLinux().GetSecurityContext()
 	c := container{
-		Translator: t, images: images, pod: pod,
+		Translator: t, images: images, pod: pod, podNow: call.GetSandboxConfig(),
 		request: request, security: security, privileged: security.GetPrivileged(),
 		config: sandbox.ContainerConfig{
 			Name:        sandbox.ContainerName{Name: request.GetMetadata().GetName(), Attempt: request.GetMetadata().GetAttempt()},
@@ -68,6 +69,7 @@ type container struct {
 	*Translator
 	images     Images
 	pod        *sandbox.Pod
+	podNow     *runtimeapi.PodSandboxConfig // as the client would run it today
 	request    *runtimeapi.ContainerConfig
 	security   *runtimeapi.LinuxContainerSecurityContext
 	privileged bool
@@ -87,7 +89,8 @@ func (c *container) check() error {
 	if c.config.Name.Name == "" {
 		return errkind.Invalid.Errorf("config.metadata.name is missing")
 	}
-	if c.privileged {
+	// A pod becomes privileged when "kubectl debug" adds a privileged container to it.
+	if c.privileged && !c.podNow.GetLinux().GetSecurityContext().GetPrivileged() {
 		pod, err := PodRequest(c.pod)
 		if err != nil {
 			return err

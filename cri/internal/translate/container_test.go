@@ -97,6 +97,20 @@ func TestANestedNodeLowersDefaultsAndRefusesWhatItLacks(t *testing.T) {
 	}
 }
 
+func TestAPrivilegedDebuggerJoinsAPodThatWasNotRunPrivileged(t *testing.T) {
+	f := newFixture(t)
+	request := call(f.request(security(`privileged: true`)))
+	request.SandboxConfig = parse(f, &runtimeapi.PodSandboxConfig{}, security(`privileged: true`))
+	pod := f.runPod()
+	_, spec, err := f.translator().Container(pod, request, f)
+	f.must(err)
+	same(t, "the capabilities", spec.Process.Capabilities.Bounding, capabilityNames)
+
+	pod.Handler = UntrustedHandler
+	_, _, err = f.translator().Container(pod, request, f)
+	refused(t, err, errkind.Invalid, "forbids privileged mode")
+}
+
 func TestAPrivilegedContainerIsNotConfined(t *testing.T) {
 	f := newFixture(t)
 	f.host.apparmor, f.pod = true, security(`privileged: true`)
@@ -281,7 +295,7 @@ func BenchmarkContainer(b *testing.B) {
 	request := f.request(`envs {key: "A" value: "b"} log_path: "app/0.log" mounts {container_path: "/m" host_path: "$DIR"}
 		linux {resources {cpu_shares: 102 memory_limit_in_bytes: 1000000} security_context {seccomp {} masked_paths: "/proc/kcore"}}`)
 	for b.Loop() {
-		_, _, err := translator.Container(pod, request, f)
+		_, _, err := translator.Container(pod, call(request), f)
 		f.must(err)
 	}
 }

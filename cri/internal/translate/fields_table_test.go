@@ -4,6 +4,7 @@ package translate
 // test/e2e exercise them.
 const readByHandlers = `
 	RunPodSandbox.config.linux.security_context.privileged
+	CreateContainer.sandbox_config.linux.security_context.privileged
 	CreateContainer.pod_sandbox_id CreateContainer.config.mounts.selinux_relabel
 	StopPodSandbox.pod_sandbox_id RemovePodSandbox.pod_sandbox_id UpdatePodSandboxResources.pod_sandbox_id
 	PodSandboxStatus.pod_sandbox_id PodSandboxStatus.verbose PodSandboxStats.pod_sandbox_id

@@ -105,7 +105,7 @@ func (f *fixture) outcome(request proto.Message) string {
 		config.Payload = nil
 		results, err = []any{config}, failure
 	case *runtimeapi.CreateContainerRequest:
-		config, spec, failure := translator.Container(f.runPod(), request.GetConfig(), f)
+		config, spec, failure := translator.Container(f.runPod(), request, f)
 		config.Payload = nil
 		results, err = []any{config, spec}, failure
 	case *runtimeapi.UpdateContainerResourcesRequest:

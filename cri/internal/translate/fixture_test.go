@@ -97,9 +97,13 @@ func (f *fixture) request(config string) *runtimeapi.ContainerConfig {
 	return parse(f, &runtimeapi.ContainerConfig{}, `metadata {name: "app"} image {image: "app"}`, config)
 }
 
+func call(config *runtimeapi.ContainerConfig) *runtimeapi.CreateContainerRequest {
+	return &runtimeapi.CreateContainerRequest{Config: config}
+}
+
 func (f *fixture) try(config string) (sandbox.ContainerConfig, *specs.Spec, error) {
 	f.Helper()
-	return f.translator().Container(f.runPod(), f.request(config), f)
+	return f.translator().Container(f.runPod(), call(f.request(config)), f)
 }
 
 func (f *fixture) spec(config string) *specs.Spec {

@@ -26,9 +26,9 @@ func TestAHandlerGivesItsDefaultsToEachContainerAfresh(t *testing.T) {
 		Rlimits: []specs.POSIXRlimit{{Type: "RLIMIT_NOFILE", Soft: 100, Hard: 200}},
 	}}
 	translator, pod := f.translator(), f.runPod()
-	_, _, err := translator.Container(pod, f.request(`envs {key: "BASE" value: "2"}`+security(`capabilities {add_capabilities: "BPF"}`)), f)
+	_, _, err := translator.Container(pod, call(f.request(`envs {key: "BASE" value: "2"}`+security(`capabilities {add_capabilities: "BPF"}`))), f)
 	f.must(err)
-	_, spec, err := translator.Container(pod, f.request(``), f)
+	_, spec, err := translator.Container(pod, call(f.request(``)), f)
 	f.must(err)
 
 	same(t, "handlers", translator.Handlers(), []string{"", "tuned", "untrusted"})

@@ -37,7 +37,7 @@ func (c *container) setPayload() (err error) {
 	return err
 }
 
-// encodePayload gives equal bytes for equal requests, so that a retry can be told from a clash.
+// encodePayload gives equal bytes for equal requests.
 func encodePayload(config proto.Message) ([]byte, error) {
 	return proto.MarshalOptions{Deterministic: true}.MarshalAppend([]byte{payloadVersion}, config)
 }

@@ -73,7 +73,7 @@ func FuzzRequests(z *testing.F) {
 		}
 		if request := (&runtimeapi.ContainerConfig{}); proto.Unmarshal(data, request) == nil {
 			request.Devices = nil // they would send the fuzzer through this machine's folders
-			config, _, refusal := translator.Container(pod, request, f)
+			config, _, refusal := translator.Container(pod, call(request), f)
 			if got := RequestedImage(stored(config.Payload)); refusal == nil && !proto.Equal(got, request.GetImage()) {
 				t.Errorf("image %v comes back as %v", request.GetImage(), got)
 			}

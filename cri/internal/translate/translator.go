@@ -3,7 +3,7 @@
 //
 // Every field of a request is either honoured or refused; fields_test.go proves it. Where CRI
 // leaves a choice open, containerd's is taken. A request is never changed, and may lack any
-// sub-message. Translation reads the host, and changes it only to relabel volumes for SELinux.
+// sub-message. Translation reads the host, and changes it only to make or relabel mount sources.
 package translate
 
 import (
