@@ -48,6 +48,7 @@ func (r *Runtime) Load(id string) (*Container, error) {
 		spec, err := readSpec(filepath.Join(dir, configFile), 8*maxConfigSize)
 		if err == nil {
 			restoreEnv(spec.Process, rec.RawEnv)
+			err = r.shareProfile(spec.Linux)
 		}
 		return spec, err
 	})

@@ -29,3 +29,17 @@ func TestANewerRecordIsRefusedByName(t *testing.T) {
 	wantError(t, err, "format version 2")
 	want(t, "unsupported", errors.Is(err, errkind.Unsupported), true)
 }
+
+func TestLoadedContainersShareEqualSeccompProfiles(t *testing.T) {
+	r := must(New(Options{Root: t.TempDir()}))
+	r.longLived = true
+	profileOf := func(id, action string) *specs.LinuxSeccomp {
+		config := `{"linux": {"seccomp": {"defaultAction": "` + action + `"}}}`
+		check(t, os.Mkdir(filepath.Join(r.root, id), 0o700))
+		check(t, os.WriteFile(filepath.Join(r.root, id, configFile), []byte(config), 0o600))
+		return must(must(r.Load(id)).Spec()).Linux.Seccomp
+	}
+	first, other, twin := profileOf("a", "SCMP_ACT_LOG"), profileOf("b", "SCMP_ACT_ALLOW"), profileOf("c", "SCMP_ACT_LOG")
+	want(t, "equal profiles are one", first == twin, true)
+	want(t, "the other profile", other.DefaultAction, specs.ActAllow)
+}

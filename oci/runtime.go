@@ -13,6 +13,8 @@ package oci
 
 import (
 	"context"
+	"crypto/sha256"
+	"encoding/json"
 	"errors"
 	"io/fs"
 	"os"
@@ -61,6 +63,7 @@ type Runtime struct {
 	mu       sync.Mutex // guards the fields below
 	template *os.File
 	filters  map[weak.Pointer[specs.LinuxSeccomp]]*seccomp.Filter
+	profiles map[profileSum]weak.Pointer[specs.LinuxSeccomp] // of loaded containers
 }
 
 // New returns a Runtime. It writes nothing and starts nothing.
@@ -75,6 +78,7 @@ func New(o Options) (*Runtime, error) {
 	}
 	r := &Runtime{root: root, driver: cgroup.Cgroupfs, cgroups: cgroups, warn: o.Warn}
 	r.filters = map[weak.Pointer[specs.LinuxSeccomp]]*seccomp.Filter{}
+	r.profiles = map[profileSum]weak.Pointer[specs.LinuxSeccomp]{}
 	if o.Systemd {
 		r.driver = cgroup.Systemd
 	}
@@ -162,6 +166,38 @@ func (r *Runtime) forgetFilter(key weak.Pointer[specs.LinuxSeccomp]) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	delete(r.filters, key)
+}
+
+type profileSum [sha256.Size]byte
+
+// shareProfile replaces a profile that was just read by an equal one that another container holds.
+// Otherwise each would keep its own, and its own filter, after a daemon's restart.
+func (r *Runtime) shareProfile(linux *specs.Linux) error {
+	if !r.longLived || linux == nil || linux.Seccomp == nil {
+		return nil
+	}
+	encoded, err := json.Marshal(linux.Seccomp)
+	if err != nil {
+		return err
+	}
+	sum := profileSum(sha256.Sum256(encoded))
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if held := r.profiles[sum].Value(); held != nil {
+		linux.Seccomp = held
+		return nil
+	}
+	r.profiles[sum] = weak.Make(linux.Seccomp)
+	runtime.AddCleanup(linux.Seccomp, r.forgetProfile, sum)
+	return nil
+}
+
+func (r *Runtime) forgetProfile(sum profileSum) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.profiles[sum].Value() == nil { // an equal one may have taken its place
+		delete(r.profiles, sum)
+	}
 }
 
 // HostCapabilities returns the names ("CAP_CHOWN") of the capabilities that this process can grant.
