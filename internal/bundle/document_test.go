@@ -63,10 +63,10 @@ func FuzzLoad(f *testing.F) {
 			}
 		}
 		write(RuntimeFile, host)
-		Validate(dir)
+		_ = Validate(dir)
 		if err := os.Remove(filepath.Join(dir, OriginFile)); err != nil {
 			t.Fatal(err)
 		}
-		Validate(dir)
+		_ = Validate(dir)
 	})
 }
