@@ -103,6 +103,8 @@ func (b *containerBuilder) mounted(destination string) bool {
 }
 
 // bind adds a mount, unless the spec has one there: after those above it, and before those below it.
+// It also goes before the binds that are no less deep, since a link may lead them below it, as
+// /var/run leads a service account into a volume on /run.
 func (b *containerBuilder) bind(source, destination, access string) {
 	if b.mounted(destination) {
 		return
@@ -113,7 +115,8 @@ func (b *containerBuilder) bind(source, destination, access string) {
 		if strings.HasPrefix(destination, other+"/") {
 			break
 		}
-		if strings.HasPrefix(other, destination+"/") {
+		deep := m.Type == "bind" && strings.Count(other, "/") >= strings.Count(destination, "/")
+		if deep && at == i+1 || strings.HasPrefix(other, destination+"/") {
 			at = i
 		}
 	}

@@ -33,6 +33,18 @@ func TestImagesVolumeStartsAsACopyAndStaysWritableUnderAReadOnlyRoot(t *testing.
 	}
 }
 
+func TestImagesVolumeHidesNoMountThatALinkLeadsIntoIt(t *testing.T) {
+	r := rig.New(t, daemon.Options{})
+	image := r.BusyboxImage().With(images.Dir("run", 0o755), images.Dir("var", 0o755), images.Symlink("var/run", "/run"))
+	image.Config.Volumes = map[string]struct{}{"/run": {}}
+	config, account := kubelet.ContainerConfig("app", r.Pull("volumes", image), "sleep", "1000"), t.TempDir()
+	r.Must(os.WriteFile(account+"/namespace", []byte("shop"), 0o644))
+	const path = "/var/run/secrets/kubernetes.io/serviceaccount"
+	config.Mounts = []*runtimeapi.Mount{{HostPath: account, ContainerPath: path, Readonly: true}}
+	id := r.Run(r.RunPod(kubelet.PodConfig("web")), config)
+	want(t, "the service account's namespace", r.Exec(id, "cat", path+"/namespace"), "shop")
+}
+
 func TestImageMountOutlivesItsImageAndLeavesTheNodesMountTable(t *testing.T) {
 	r := rig.New(t, daemon.Options{})
 	model := r.Pull("model", images.Shell(images.Dir("weights", 0o755), images.Regular("weights/w", 0o644, "42")))
