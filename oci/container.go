@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"sync"
 	"sync/atomic"
 	"syscall"
 	"time"
@@ -27,7 +26,7 @@ type Container struct {
 	record  record
 	cgroup  *cgroup.Group
 
-	spec     func() (*specs.Spec, error)
+	spec     atomic.Pointer[specs.Spec] // nil until it is needed, in a container that was loaded
 	terminal atomic.Pointer[os.File]
 	execs    execGroups
 }
@@ -43,15 +42,6 @@ func (r *Runtime) Load(id string) (*Container, error) {
 		return nil, err
 	}
 	c := &Container{runtime: r, id: id, dir: dir, record: rec}
-	// Encoding may have made the copy larger than the file that passed the limit.
-	c.spec = sync.OnceValues(func() (*specs.Spec, error) {
-		spec, err := readSpec(filepath.Join(dir, configFile), 8*maxConfigSize)
-		if err == nil {
-			restoreEnv(spec.Process, rec.RawEnv)
-			err = r.shareProfile(spec.Linux)
-		}
-		return spec, err
-	})
 	if rec.CgroupsPath != "" {
 		if c.cgroup, err = r.cgroups.Group(rec.Driver, rec.CgroupsPath); err != nil {
 			return nil, err
@@ -67,7 +57,22 @@ func (c *Container) ID() string { return c.id }
 func (c *Container) Created() time.Time { return c.record.Created }
 
 // Spec returns the configuration that it was created with, which must not be changed.
-func (c *Container) Spec() (*specs.Spec, error) { return c.spec() }
+func (c *Container) Spec() (*specs.Spec, error) {
+	if spec := c.spec.Load(); spec != nil {
+		return spec, nil
+	}
+	// Encoding may have made the copy larger than the file that passed the limit.
+	spec, err := readSpec(filepath.Join(c.dir, configFile), 8*maxConfigSize)
+	if err != nil {
+		return nil, err
+	}
+	restoreEnv(spec.Process, c.record.RawEnv)
+	if err := c.runtime.shareProfile(spec.Linux); err != nil {
+		return nil, err
+	}
+	c.spec.Store(spec)
+	return spec, nil
+}
 
 // Process returns its first process, whose PID is 0 if creation did not get that far.
 func (c *Container) Process() Process { return c.record.Process }

@@ -125,7 +125,8 @@ func (r *Runtime) newCreation(id string, b *Bundle, o CreateOptions) (*creation,
 	if c.namespaces, err = namespace.Open(linux.Namespaces); err != nil {
 		return nil, err
 	}
-	c.Container = &Container{runtime: r, id: id, dir: filepath.Join(r.root, id), spec: func() (*specs.Spec, error) { return spec, nil }}
+	c.Container = &Container{runtime: r, id: id, dir: filepath.Join(r.root, id)}
+	c.spec.Store(spec)
 	var leaks problems.List
 	checkIsolation(&leaks, spec, c.namespaces.Has) // again, for a path may name the host's namespace
 	if err := errors.Join(leaks.Err(), c.describe(b)); err != nil {

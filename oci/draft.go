@@ -53,7 +53,7 @@ func (d Draft) lendsTerminal() bool {
 
 // startAgain runs each of the bundle's processes once more. The terminal stays with its owner.
 func (c *Container) startAgain(ctx context.Context) error {
-	spec, err := c.spec()
+	spec, err := c.Spec()
 	if err != nil {
 		return err
 	}

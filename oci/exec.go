@@ -125,7 +125,7 @@ func (e *Exec) confine(ctx context.Context, p *specs.Process, program string, st
 
 func (e *Exec) newLaunch(p *specs.Process, program string, stdio Stdio) error {
 	c := e.container
-	spec, err := c.spec()
+	spec, err := c.Spec()
 	if err != nil {
 		return err
 	}

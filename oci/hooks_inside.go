@@ -23,7 +23,7 @@ func (c *Container) runInside(ctx context.Context, kind hookKind, hook specs.Hoo
 		}
 		err = errors.Join(err, e.Close())
 	}()
-	spec, err := c.spec()
+	spec, err := c.Spec()
 	if err != nil {
 		return 0, err
 	}

@@ -77,7 +77,7 @@ func (c *Container) release(ctx context.Context) error {
 // sendListener returns a function that gives a process's seccomp listener to the profile's agent.
 func (c *Container) sendListener(ctx context.Context, pid int, status specs.ContainerState) func(*os.File) error {
 	return func(listener *os.File) error {
-		spec, err := c.spec()
+		spec, err := c.Spec()
 		if err != nil {
 			return err
 		}

@@ -52,6 +52,22 @@ func (n *Node) AttachedPodIDs() []string {
 	return ids
 }
 
+// leavingWith returns the pods that are being stopped and whose network still forwards a host port.
+func (n *Node) leavingWith(port Port) (leaving []*pod) {
+	if port.HostPort == 0 {
+		return nil
+	}
+	same := func(other Port) bool { return other.HostPort == port.HostPort && other.Protocol == port.Protocol }
+	n.mu.RLock()
+	defer n.mu.RUnlock()
+	for _, p := range n.pods {
+		if r := p.record.Get(); r.Attachment != nil && p.doomed.Err() != nil && slices.ContainsFunc(r.Ports, same) {
+			leaving = append(leaving, p)
+		}
+	}
+	return leaving
+}
+
 // Container returns one container.
 func (n *Node) Container(id string) (*Container, error) {
 	c, err := n.findContainer(id)

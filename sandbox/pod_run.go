@@ -41,6 +41,7 @@ func (n *Node) runPod(ctx context.Context, config PodConfig, wanted func() error
 		{"pod.run.namespaces", b.shareNamespaces},
 		{"pod.run.netns", b.nameNetns},
 		{"pod.run.watch", b.watchInit},
+		{"pod.run.ports", b.awaitHostPorts},
 		{"pod.run.intent", b.saveIntent},
 		{"pod.run.network", b.attachNetwork},
 		{"pod.run.sysctls", b.setSysctls}, // after the network, whose interface they may name
@@ -149,6 +150,19 @@ func (b *podBuilder) watchInit(ctx context.Context) error {
 	b.pod.record.Set(func(r *podRecord) { r.InitPID = b.init.PID })
 	_, err := b.keeper.Watch(ctx, keeper.Spec{ID: b.pod.id, Process: b.init})
 	return err
+}
+
+// awaitHostPorts finishes the stop of any pod that is on its way out with one of this pod's host
+// ports, such as this very pod's first attempt, which a killed daemon left half made.
+func (b *podBuilder) awaitHostPorts(ctx context.Context) error {
+	for _, port := range b.pod.view().Ports {
+		for _, leaving := range b.leavingWith(port) {
+			if err := b.stopPod(ctx, leaving); err != nil {
+				return fmt.Errorf("host port %d is still held by pod %s: %w", port.HostPort, leaving.view().Name, err)
+			}
+		}
+	}
+	return nil
 }
 
 func (b *podBuilder) saveIntent(context.Context) error {

@@ -147,6 +147,9 @@ func (n *Node) restorePod(r *podRecord, hasFolder bool) (begin func()) {
 	}
 	p := n.newPod(r)
 	p.stopped = stopped
+	if !r.Ready {
+		p.doom()
+	}
 	n.addPod(p)
 	if r.Unfinished {
 		// Its name stays free for the retry of the request.

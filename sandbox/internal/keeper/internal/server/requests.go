@@ -86,8 +86,13 @@ func (k *keeper) add(record wire.Record) *process {
 }
 
 func (k *keeper) watch(c *call) {
-	if k.find(c.Record.ID) != nil { // a repeat, for a process that this keeper has just adopted
-		c.reply(nil)
+	if p := k.find(c.Record.ID); p != nil {
+		// A repeat, for a process that this keeper has just adopted. The last may not have made the log.
+		go func() {
+			p.takeTurn()
+			defer p.endTurn()
+			c.reply(p.createLog())
+		}()
 		return
 	}
 	if err := createRecord(k.dir, *c.Record); err != nil {
@@ -99,13 +104,19 @@ func (k *keeper) watch(c *call) {
 	err := p.watch(c.takeFiles(), true)
 	go func() {
 		if err == nil {
-			if err = p.log.Open(); err != nil {
-				err = fmt.Errorf("log file: %w", err)
-			}
+			err = p.createLog()
 		}
 		p.endTurn()
 		c.reply(err)
 	}()
+}
+
+// createLog makes the log file exist before any output does. The caller has the turn.
+func (p *process) createLog() error {
+	if err := p.log.Open(); err != nil {
+		return fmt.Errorf("log file: %w", err)
+	}
+	return nil
 }
 
 // adopt takes on a process that an earlier keeper started. It works on a full disk.
