@@ -11,7 +11,10 @@ import (
 	"strings"
 	"testing"
 
+	runtimeapi "k8s.io/cri-api/pkg/apis/runtime/v1"
+
 	"github.com/cri-oci/cri-oci/test/internal/daemon"
+	"github.com/cri-oci/cri-oci/test/internal/kubelet"
 	"github.com/cri-oci/cri-oci/test/internal/rig"
 	"github.com/cri-oci/cri-oci/test/internal/tools"
 )
@@ -159,4 +162,26 @@ func TestReleaseBinaryHasNoPoints(t *testing.T) {
 			t.Errorf("%s has points: %v, %v", path, has, err)
 		}
 	}
+}
+
+func TestARetriedPodWaitsForTheHostPortOfItsFirstAttempt(t *testing.T) {
+	n := bareNode(t, daemon.Options{Failpoints: true})
+	arm := func(point, action string) {
+		n.Must(os.WriteFile(filepath.Join(n.Daemon.FailpointDir(), point), []byte(action), 0o644))
+	}
+	config := kubelet.PodConfig("web")
+	config.PortMappings = []*runtimeapi.PortMapping{{HostPort: 8080, ContainerPort: 80}}
+	run := func() error {
+		_, err := n.CRI.RunPod(n.Context(), config)
+		return err
+	}
+	arm("pod.run.plugins", "kill")
+	if run() == nil {
+		t.Fatal("the daemon was not killed")
+	}
+	// The next daemon's removal of the first attempt fails, and is not due again for a second.
+	arm("pod.stop.network", "fail")
+	n.Restart()
+	n.awaitDaemonLog("A clean-up is still owed")
+	n.Must(run())
 }
