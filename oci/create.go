@@ -72,6 +72,7 @@ type creation struct {
 // Create makes a container whose first process waits just before execve, and needs nobody.
 // If it fails it leaves nothing. If this process is killed meanwhile, Load and Delete clean up.
 func (r *Runtime) Create(ctx context.Context, id string, b *Bundle, o CreateOptions) (*Container, error) {
+	r.nursery.Warm(ctx)
 	c, err := r.newCreation(id, b, o)
 	if err != nil {
 		return nil, err
@@ -80,6 +81,7 @@ func (r *Runtime) Create(ctx context.Context, id string, b *Bundle, o CreateOpti
 	if err := c.claim(); err != nil {
 		return nil, err
 	}
+	c.planRoot()
 	for _, step := range []struct {
 		point string
 		run   func(context.Context) error

@@ -43,14 +43,17 @@ func (c *creation) hasCreationHooks() bool {
 	return len(prestart.in(hooks))+len(createRuntime.in(hooks))+len(createContainer.in(hooks)) > 0
 }
 
-// buildRoot gives the container its file system, and runs the hooks that come before it is sealed.
-func (c *creation) buildRoot(ctx context.Context) error {
+func (c *creation) planRoot() {
 	mapped := c.namespaces.Has(specs.UserNamespace)
 	mounts, links := c.expandCgroupMounts(c.config.Mounts, c.namespaces.Has(specs.CgroupNamespace), mapped)
 	c.plan = rootfs.NewPlan(rootfs.Config{
 		Spec: c.config, Bundle: c.record.Bundle, Root: c.Root, Base: c.base, Mounts: mounts, Links: links, NoPivot: c.NoPivot,
 		FixedMountPoints: c.record.Draft.FixedMountPoints,
 	})
+}
+
+// buildRoot gives the container its file system, and runs the hooks that come before it is sealed.
+func (c *creation) buildRoot(ctx context.Context) error {
 	c.plan.MakeFileSystems(c.pending)
 	made, err := c.stub.Run(ctx, c.pending)
 	if err != nil {

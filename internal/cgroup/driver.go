@@ -45,9 +45,12 @@ func ParseDriver(name string) (Driver, error) {
 // is written as a kubelet writes it: a directory, which for systemd ends in the
 // name of a slice. An empty parent means the driver's default.
 func (d Driver) Path(parent, id string) string {
+	if d != Systemd && parent == "" {
+		return "/" + scopePrefix + "-" + id // with no parent to make and remove in each hierarchy
+	}
 	if d != Systemd {
 		// Not path.Join: Host.Group must see a ".." to refuse it.
-		return strings.TrimSuffix(cmp.Or(parent, defaultParent), "/") + "/" + id
+		return strings.TrimSuffix(parent, "/") + "/" + id
 	}
 	return sliceOf(parent) + ":" + scopePrefix + ":" + id
 }

@@ -155,7 +155,7 @@ func TestAContainerWithNoParentGoesToTheDefaultOne(t *testing.T) {
 		r.parent = ""
 		g, sh := r.container(nil)
 		own, err := readFile(fmt.Sprintf("/proc/%d/cgroup", sh.Process.Pid))
-		want := map[Driver]string{Cgroupfs: "/cri-oci/", Systemd: "/system.slice/cri-oci-"}[r.driver]
+		want := map[Driver]string{Cgroupfs: "/cri-oci-", Systemd: "/system.slice/cri-oci-"}[r.driver]
 		if !strings.HasPrefix(g.Path(), want) || !strings.Contains(own, ":"+g.Path()) {
 			r.Errorf("the group is %s, and the shell is in %s (%v)", g.Path(), own, err)
 		}

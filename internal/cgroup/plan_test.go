@@ -171,7 +171,7 @@ func TestPathsNameGroupsOrAreRefused(t *testing.T) {
 	}{
 		{Cgroupfs, Cgroupfs.Path("/kubepods/pod1/", "id"), "/kubepods/pod1/id"},
 		{Cgroupfs, Cgroupfs.Path("/", "id"), "/id"},
-		{Cgroupfs, Cgroupfs.Path("", "id"), "/cri-oci/id"},
+		{Cgroupfs, Cgroupfs.Path("", "id"), "/cri-oci-id"},
 		{Cgroupfs, "a//b/", "/cri-oci/a/b"},
 		{Cgroupfs, Cgroupfs.Path("/a/../..", "id"), `! holds ".."`},
 		{Cgroupfs, "//", "! is the root"},

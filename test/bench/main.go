@@ -86,6 +86,9 @@ func run(o options) error {
 	if err != nil {
 		return err
 	}
+	if err := makePodsCgroup(); err != nil {
+		return err
+	}
 	images := registry.Start()
 	defer images.Close()
 	r := &report{sides: sides}

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sync/errgroup"
 	runtimeapi "k8s.io/cri-api/pkg/apis/runtime/v1"
 
+	"github.com/cri-oci/cri-oci/internal/cgroup"
 	"github.com/cri-oci/cri-oci/test/internal/daemon"
 	"github.com/cri-oci/cri-oci/test/internal/images"
 	"github.com/cri-oci/cri-oci/test/internal/kubelet"
@@ -168,4 +169,22 @@ func (n *node) restarts(ctx context.Context, count, pods int) (samples []float64
 		samples = append(samples, seconds)
 	}
 	return samples, nil
+}
+
+// makePodsCgroup makes the pods' parent cgroup, as a kubelet does before it calls a runtime.
+func makePodsCgroup() error {
+	host, err := cgroup.Discover()
+	if err != nil {
+		return err
+	}
+	group, err := host.Group(cgroup.Cgroupfs, kubelet.CgroupParent())
+	if err != nil {
+		return err
+	}
+	for _, dir := range group.Dirs() {
+		if err := os.Mkdir(dir.Path, 0o755); err != nil {
+			return err
+		}
+	}
+	return nil
 }

@@ -37,6 +37,7 @@ func (p *Plan) Build(site Site) (root *os.File, terminal *Terminal, err error) {
 			return nil, nil, err
 		}
 	}
+	p.ahead.Wait()
 	if site.BeforePivot == nil {
 		err = site.do(populate, p.seal)
 	} else if err = site.do(populate); err == nil {

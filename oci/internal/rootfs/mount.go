@@ -71,7 +71,7 @@ func (p *Plan) mount(m *mount) error {
 	if err != nil {
 		return err
 	}
-	target, existed, err := p.mountPoint(m, source)
+	target, err := p.mountPoint(p.root, m, isDir(source))
 	if err != nil {
 		return err
 	}
@@ -86,7 +86,7 @@ func (p *Plan) mount(m *mount) error {
 	if p.isRedundant(m, source, covered) {
 		return nil
 	}
-	if m.Type == "tmpfs" && m.isNew() && existed {
+	if m.Type == "tmpfs" && m.isNew() && !m.madePoint {
 		if err := m.takeOver(target, covered); err != nil {
 			return err
 		}
@@ -100,19 +100,46 @@ func (p *Plan) mount(m *mount) error {
 	return nil
 }
 
-func (p *Plan) mountPoint(m *mount, source unix.Stat_t) (target *os.File, existed bool, err error) {
-	if target, err = inroot.Open(p.root, m.Destination); !errors.Is(err, fs.ErrNotExist) {
-		return target, true, err
+// mountPoint opens the destination of m, after making it if need be.
+func (p *Plan) mountPoint(root *os.File, m *mount, isFolder bool) (*os.File, error) {
+	if target, err := inroot.Open(root, m.Destination); !errors.Is(err, fs.ErrNotExist) {
+		return target, err
 	}
 	if p.FixedMountPoints && p.holder(m) == nil {
-		return nil, false, errkind.Invalid.Errorf("the mount point does not exist, and a split bundle must bring its own")
+		return nil, errkind.Invalid.Errorf("the mount point does not exist, and a split bundle must bring its own")
 	}
-	mode := fs.FileMode(0o644)
-	if isDir(source) {
-		mode = fs.ModeDir | 0o755
+	m.madePoint = true
+	if isFolder {
+		return inroot.Make(root, m.Destination, fs.ModeDir|0o755)
 	}
-	target, err = inroot.Make(p.root, m.Destination, mode)
-	return target, false, err
+	return inroot.Make(root, m.Destination, 0o644)
+}
+
+// makeMountPoints makes those that lie in the root itself, on a thread of its own.
+func (p *Plan) makeMountPoints() error {
+	if err := unix.Unshare(unix.CLONE_FS); err != nil {
+		return err
+	}
+	unix.Umask(0)
+	for i := range p.mounts {
+		m, isFolder := &p.mounts[i], true
+		if m.remount || p.holder(m) != nil {
+			continue
+		}
+		if m.bind != none {
+			source, err := os.Stat(m.Source)
+			if err != nil {
+				return err
+			}
+			isFolder = source.IsDir()
+		}
+		target, err := p.mountPoint(p.Root, m, isFolder)
+		if err != nil {
+			return err
+		}
+		_ = target.Close()
+	}
+	return nil
 }
 
 // checkTarget refuses a mount that an image's links have steered to where it does harm.

@@ -17,10 +17,12 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
 	"golang.org/x/sys/unix"
 
+	"github.com/cri-oci/cri-oci/internal/nsthread"
 	"github.com/cri-oci/cri-oci/oci/internal/stub"
 )
 
@@ -56,15 +58,17 @@ type Plan struct {
 	Config
 	mounts []mount
 	root   *os.File
-	open   []*os.File // closed with the plan
+	open   []*os.File     // closed with the plan
+	ahead  sync.WaitGroup // of makeMountPoints
 }
 
 // mount is one entry of the mount list.
 type mount struct {
 	specs.Mount
 	options
-	tree  *os.File // detached until it is attached
-	idMap *os.File // the user namespace of an ID-mapped mount
+	tree      *os.File // detached until it is attached
+	madePoint bool     // the image had no mount point for it
+	idMap     *os.File // the user namespace of an ID-mapped mount
 }
 
 func (m *mount) isNew() bool { return m.bind == none && !m.remount }
@@ -76,7 +80,8 @@ func (m *mount) String() string {
 	return fmt.Sprintf("mount %s on %s", m.Type, m.Destination)
 }
 
-// NewPlan reads the mounts' options. It touches nothing.
+// NewPlan reads the mounts' options. Where the root is a mount of the container's own, it also
+// begins to make the mount points in it, which is the slowest part of the work on an overlay.
 func NewPlan(config Config) *Plan {
 	p := &Plan{Config: config, mounts: make([]mount, len(config.Mounts))}
 	for i, m := range config.Mounts {
@@ -87,6 +92,9 @@ func NewPlan(config Config) *Plan {
 		if p.mounts[i].bind != none {
 			p.mounts[i].Source = InBundle(config.Bundle, m.Source)
 		}
+	}
+	if p.Base == Empty && p.Root != nil && !p.FixedMountPoints {
+		p.ahead.Go(func() { _ = nsthread.Do(p.makeMountPoints) }) // Build meets the same error, with its mount
 	}
 	return p
 }
@@ -215,6 +223,7 @@ func (p *Plan) keep(file *os.File, err error) (*os.File, error) {
 
 // Close releases the plan's descriptors. What has been attached stays.
 func (p *Plan) Close() {
+	p.ahead.Wait()
 	for _, file := range p.open {
 		_ = file.Close() // none was written to
 	}

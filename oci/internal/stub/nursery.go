@@ -31,6 +31,23 @@ type Nursery struct {
 // forkTimeout bounds a fork, which is not cancelled with its request: the idle stub serves all.
 const forkTimeout = time.Minute
 
+// Warm starts the idle stub in the background, if there is none. A failure is the next fork's to find.
+func (n *Nursery) Warm(ctx context.Context) {
+	if !n.mu.TryLock() {
+		return // it is at work
+	}
+	if n.idle != nil {
+		n.mu.Unlock()
+		return
+	}
+	go func() {
+		defer n.mu.Unlock()
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), forkTimeout)
+		defer cancel()
+		_ = n.start(ctx)
+	}()
+}
+
 // Fork returns a new stub. The flags are those of clone(2) for new namespaces.
 // If cgroup is not nil, it is the cgroup v2 folder in which the stub is born.
 func (n *Nursery) Fork(ctx context.Context, flags int, cgroup *os.File) (*Stub, error) {

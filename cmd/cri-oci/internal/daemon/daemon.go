@@ -98,7 +98,10 @@ func Run(ctx context.Context, source *config.Source) (err error) {
 
 // serve starts all that runs in the background.
 func (d *daemon) serve(ctx context.Context) (*grpc.Server, <-chan error) {
-	options := []grpc.ServerOption{grpc.StaticStreamWindowSize(flowWindow), grpc.StaticConnWindowSize(flowWindow)}
+	options := []grpc.ServerOption{
+		grpc.StaticStreamWindowSize(flowWindow), grpc.StaticConnWindowSize(flowWindow),
+		grpc.NumStreamWorkers(2), // their stacks are grown already; further requests get goroutines as usual
+	}
 	if d.traces != nil {
 		options = append(options, d.traces.ServerOptions()...)
 	}
