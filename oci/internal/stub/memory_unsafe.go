@@ -3,7 +3,7 @@ package stub
 import "unsafe"
 
 // loop is the stub's whole program. This process only copies it.
-func loop()
+func loop() //nolint:unused // the assembly of loopAddress refers to it
 
 func loopAddress() *byte
 
