@@ -28,9 +28,6 @@ var harmless = map[string][]string{
 // that goes beyond the default profile, and adds the isolation that it lacks.
 func (b *Bundle) confine(host *hostSettings, chosen profile.Name) error {
 	var l problems.List
-	refuse := func(field string) {
-		l.Add(field, "a pulled bundle gets this only from the host's %s", RuntimeFile)
-	}
 	keys := map[string][]string{}
 	err := b.edit(func(name string, section object) {
 		maps.DeleteFunc(section, func(key string, _ json.RawMessage) bool { return host.sections[name][key] != nil })
@@ -45,35 +42,56 @@ func (b *Bundle) confine(host *hostSettings, chosen profile.Name) error {
 	for _, name := range hostSections {
 		for _, key := range keys[name] {
 			if field := name + "." + key; !slices.Contains(harmless[name], key) && !b.judge(field) {
-				refuse(field)
+				refuse(&l, field)
 			}
 		}
 	}
-	for i, m := range b.Spec.Mounts {
-		replaced := slices.ContainsFunc(host.mounts, func(h hostMount) bool { return h.Destination != "" && samePlace(h.Destination, m.Destination) })
-		// The host's mount replaces only the first at its place.
-		if first := indexAt(b.Spec.Mounts, m.Destination) == i; (!replaced || !first) && !b.isOwnMount(m) {
-			refuse(problems.Index("mounts", i) + " (" + m.Destination + ")")
-		}
-	}
+	b.checkMounts(&l, host.mounts)
 	b.checkPoints(&l, host.mounts)
-	if len(b.Spec.Linux.Sysctl) > 0 && host.joinsNamespace() {
-		refuse("linux.sysctl")
+	b.checkLayout(&l)
+	joined := host.joined()
+	if len(b.Spec.Linux.Sysctl) > 0 && len(joined) > 0 {
+		refuse(&l, "linux.sysctl")
 	}
-	if err := b.CheckCovered(); err != nil {
-		l.Add("root.path", "%v", err)
-	} else if root, _ := b.Contains(b.RootPath()); root != filepath.Clean(b.Spec.Root.Path) || strings.Contains(root, "/") || b.configIsLink() {
-		// The container could point a link that it can write at the host's root, or at other settings.
-		l.Add("root.path", "a pulled bundle must have its root and its %s at its top, and neither may be a link", ConfigFile)
+	if b.Spec.Hostname+b.Spec.Domainname != "" && slices.Contains(joined, specs.UTSNamespace) {
+		l.Add("hostname", "a pulled bundle may not rename the UTS namespace that it joins")
 	}
 	if len(b.Draft.PreCreate) > 0 {
 		l.Add("events.pre-create", "a pulled bundle runs nothing on the host")
 	}
 	if b.profile == profile.Privileged && chosen == "" {
-		refuse("profile")
+		refuse(&l, "profile")
 	}
 	profile.Isolate(b.Spec)
 	return l.Err()
+}
+
+func refuse(l *problems.List, field string) {
+	l.Add(field, "a pulled bundle gets this only from the host's %s", RuntimeFile)
+}
+
+func (b *Bundle) checkMounts(l *problems.List, granted []hostMount) {
+	for i, m := range b.Spec.Mounts {
+		replaced := slices.ContainsFunc(granted, func(h hostMount) bool { return h.Destination != "" && samePlace(h.Destination, m.Destination) })
+		// The host's mount replaces only the first at its place.
+		if first := indexAt(b.Spec.Mounts, m.Destination) == i; (!replaced || !first) && !b.isOwnMount(m) {
+			refuse(l, problems.Index("mounts", i)+" ("+m.Destination+")")
+		}
+	}
+	for i, m := range granted {
+		if isBind(m.spec()) && !filepath.IsAbs(m.Source) {
+			l.Add(RuntimeFile+": "+problems.Index("mounts", i)+".source", "must be absolute: inside a pulled bundle, a stranger chose where a path leads")
+		}
+	}
+}
+
+// checkLayout refuses links that the container could point at the host's root, or at other settings.
+func (b *Bundle) checkLayout(l *problems.List) {
+	if err := b.CheckCovered(); err != nil {
+		l.Add("root.path", "%v", err)
+	} else if root, _ := b.Contains(b.RootPath()); root != filepath.Clean(b.Spec.Root.Path) || strings.Contains(root, "/") || b.configIsLink() {
+		l.Add("root.path", "a pulled bundle must have its root and its %s at its top, and neither may be a link", ConfigFile)
+	}
 }
 
 // checkPoints keeps a stranger from moving the host's view of the kernel away from the masks.
@@ -88,10 +106,15 @@ func (b *Bundle) checkPoints(l *problems.List, mounts []hostMount) {
 	}
 }
 
-// joinsNamespace reports whether the host gives the container a namespace that others use.
-func (h *hostSettings) joinsNamespace() bool {
+// joined returns the namespaces that the host makes the container share with others.
+func (h *hostSettings) joined() (types []specs.LinuxNamespaceType) {
 	namespaces, _ := recode[[]specs.LinuxNamespace](h.sections["linux"]["namespaces"]) // checked when it was read
-	return slices.ContainsFunc(namespaces, hasPath)
+	for _, ns := range namespaces {
+		if hasPath(ns) {
+			types = append(types, ns.Type)
+		}
+	}
+	return types
 }
 
 func hasPath(ns specs.LinuxNamespace) bool { return ns.Path != "" }

@@ -107,11 +107,13 @@ type Listing []line
 
 // Digest returns the text that is signed: "sha256:", the set hash, and a newline.
 func (l Listing) Digest() []byte {
-	text := append(make([]byte, 0, len(header)+len(l)*(hashLength+1)), header...)
+	hash := sha256.New()
+	hash.Write([]byte(header))
 	for _, line := range l {
-		text = append(append(text, line[:hashLength]...), '\n')
+		hash.Write(line[:hashLength])
+		hash.Write(line[len(line)-1:]) // its newline
 	}
-	return fmt.Appendf(nil, "sha256:%x\n", sha256.Sum256(text))
+	return fmt.Appendf(nil, "sha256:%x\n", hash.Sum(nil))
 }
 
 // Bytes returns the listing as it is stored.

@@ -12,6 +12,8 @@ func TestAPulledBundleCannotMoveProcFromItsMasks(t *testing.T) {
 	u.refused(`rm b/runtime.json
 		jq '.mounts += [{"destination": "/data", "source": "rootfs", "options": ["rbind"]}]' whole.json >b/config.json
 		cri-oci run $ID b`, "mounts[7] (/data)")
+	u.refused(`cp whole.json b/config.json; ln -s / b/volume; echo '{"mounts": [{"destination": "/data", "type": "bind", "source": "volume"}]}' >b/runtime.json
+		cri-oci run $ID b`, "mounts[0].source: must be absolute")
 }
 
 func TestAPulledBundleSetsNoSysctlInANamespaceThatItJoins(t *testing.T) {
@@ -19,6 +21,7 @@ func TestAPulledBundleSetsNoSysctlInANamespaceThatItJoins(t *testing.T) {
 	u.write("b/runtime.json", `{"linux": {"namespaces": [{"type": "network", "path": "$PWD/shared"}]}}`)
 	u.refused(markPulled+`cri-oci spec -b b; edit b/config.json '.linux.sysctl = {"net.ipv4.ip_forward": "1"}'
 		cri-oci bundle convert b`, "linux.sysctl: a pulled bundle")
+	u.refused(`sed -i s/network/uts/ b/runtime.json; cri-oci bundle convert b`, "hostname: a pulled bundle")
 }
 
 func TestAPulledDraftDoesNotVoidTheHostsSettings(t *testing.T) {
