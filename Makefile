@@ -68,9 +68,9 @@ test-install: test-programs ## Install a clone of the last commit, delete the cl
 	@test/deploy/install-a-clone '$(CURDIR)/bin/installed'
 	@$(GO_TEST) -json -tags installed -run Installed ./test/deploy | $(TALLY) -passed 1
 
-MACHINES ?= v2 hybrid power arm64
+MACHINES ?= v2 hybrid selinux power arm64
 .PHONY: test-vm
-test-vm: build bin/testnode bin/tally ## Test systemd, cgroup v2, AppArmor, arm64 and the .deb in qemu; MACHINES=v2 narrows it
+test-vm: build bin/testnode bin/tally ## Test systemd, cgroup v2, AppArmor, SELinux, arm64 and the .deb in qemu; MACHINES=v2 narrows it
 	@$(INSTALL) packages debian vm
 	@$(INSTALL) tools cni critools nfpm
 	@$(foreach arch,$(if $(filter-out arm64,$(MACHINES)),amd64) $(filter arm64,$(MACHINES)), \
