@@ -13,7 +13,7 @@ MODULE := github.com/cri-oci/cri-oci
 COMMIT := $(shell git rev-parse --short=12 HEAD 2>/dev/null)
 LDFLAGS := -X $(MODULE)/internal/version.Commit=$(COMMIT)
 # Every build tag in the tree, so that lint sees all files.
-TAGS := failpoints,debian,installed,vm
+TAGS := failpoints,debian,installed,vm,kube
 INSTALL := test/tools/install
 
 # All is built as the user. Only what is run through AS_ROOT is root's.
@@ -89,6 +89,29 @@ critest: test-programs tools ## Run critest alone; FOCUS=regexp narrows it
 critest-containerd: test-programs tools ## Check critest's stand-in images on containerd
 	$(GO_TEST) -v ./test/critest -containerd $${FOCUS:+-focus "$$FOCUS"}
 
+RUNTIME ?= cri-oci
+.PHONY: cluster
+cluster: kube-programs ## Start Kubernetes with two nodes; here and below, RUNTIME=containerd runs the peer
+	@$(AS_ROOT) bin/cluster -runtime $(RUNTIME) up bin/cluster.d
+
+.PHONY: cluster-down
+cluster-down: bin/cluster ## End that cluster
+	@$(AS_ROOT) bin/cluster down bin/cluster.d
+
+.PHONY: test-kube
+test-kube: kube-programs ## Test a cluster through its API server; RUN=regexp narrows it
+	@$(GO_TEST) -json -tags kube -parallel 8 $${RUN:+-run "$$RUN"} ./test/kube -runtime $(RUNTIME) | $(TALLY) $(if $(RUN),,-passed 51)
+
+.PHONY: test-kube-conformance
+test-kube-conformance: kube-programs ## Run Kubernetes' own node conformance specs; FOCUS=regexp narrows them
+	@$(INSTALL) packages e2e
+	@$(INSTALL) tools kubee2e
+	@$(GO_TEST) -json -tags kube -timeout=2h ./test/kube/conformance -runtime $(RUNTIME) $${FOCUS:+-focus "$$FOCUS"} | $(TALLY) $(if $(FOCUS),,-passed 1)
+
+.PHONY: bench-kube
+bench-kube: kube-programs ## Time 100 pods from creation to Ready, beside containerd; BENCH='-pods 20 -rounds 1' varies it
+	@$(AS_ROOT) bin/cluster $(BENCH) time
+
 .PHONY: expected
 expected: TALLY_FLAGS := -update
 expected: test ## Run the tests, and record their counts in test/expected.txt
@@ -117,13 +140,17 @@ clean: ## Remove what was built, but not the pinned tools
 # Go knows when these are up to date, so they are always asked for.
 .PHONY: test-programs bin/cri-oci-failpoints bin/probe bin/testnode bin/tally bin/demo bin/bench
 test-programs: build bin/cri-oci-failpoints bin/probe bin/testnode bin/tally
+.PHONY: kube-programs bin/cluster
+kube-programs: build bin/probe bin/tally bin/cluster
+	@$(INSTALL) packages node cc kube
+	@$(INSTALL) tools cni critools containerd runc kube
 bin/cri-oci-failpoints:
 	@go build -tags failpoints -o $@ ./cmd/cri-oci
 bin/probe:
 	@go build -ldflags '-s -w' -o $@ ./test/internal/probe
 bin/testnode:
 	@go build -o $@ ./internal/testnode/cmd/testnode
-bin/tally bin/demo bin/bench:
+bin/tally bin/demo bin/bench bin/cluster:
 	@go build -o $@ ./test/$(@F)
 
 $(CRI_OCI_TEST_TOOLS)/debian-nginx.tar: | bin/testnode

@@ -53,6 +53,7 @@ func runInit(p plan) (status int, err error) {
 		os.Unsetenv(envPart),
 		os.Unsetenv(envPlan),
 		os.Setenv(envInit, strconv.Itoa(os.Getpid())),
+		os.Setenv(envDir, p.Scratch),
 		os.Setenv("TMPDIR", tempDir),
 	); err != nil {
 		return 0, err

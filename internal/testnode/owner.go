@@ -1,6 +1,7 @@
 package testnode
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -34,7 +35,7 @@ func inheritedPlan() (p plan, err error) {
 
 func newPlan() (p plan, err error) {
 	// Not /tmp, which is often a tmpfs: image layers belong on a disk.
-	if p.Scratch, err = os.MkdirTemp("/var/tmp", "cri-oci-node-"); err != nil || InVM() {
+	if p.Scratch, err = os.MkdirTemp(cmp.Or(Dir(), "/var/tmp"), "cri-oci-node-"); err != nil || InVM() {
 		return p, err
 	}
 	if p.Hierarchies, err = hierarchies(filepath.Base(p.Scratch)); err != nil {

@@ -24,6 +24,7 @@ package testnode
 import (
 	"fmt"
 	"os"
+	"os/exec"
 	"strconv"
 	"testing"
 )
@@ -32,6 +33,7 @@ const (
 	envPart = "CRI_OCI_NODE_PART" // which part a re-executed process plays
 	envPlan = "CRI_OCI_NODE_PLAN" // the node's plan, as JSON
 	envInit = "CRI_OCI_NODE_INIT" // init's PID; set for the tenant and its descendants
+	envDir  = "CRI_OCI_NODE_DIR"  // the node's folder; set likewise
 	envVM   = "CRI_OCI_TEST_VM"
 )
 
@@ -95,6 +97,16 @@ func Inside() bool { return InitPID() != 0 }
 func InitPID() int {
 	pid, _ := strconv.Atoi(os.Getenv(envInit)) // unset outside a node
 	return pid
+}
+
+// Dir returns a folder that goes with the node, and that has the same path on
+// the machine, in the node, and in the nodes within it.
+func Dir() string { return os.Getenv(envDir) }
+
+// Nested prepares the running program to be started again, such that its Enter
+// makes a node within the caller's.
+func Nested() *exec.Cmd {
+	return &exec.Cmd{Path: "/proc/self/exe", Args: os.Args, Env: append(os.Environ(), envInit+"=")}
 }
 
 // InVM reports whether the node shares processes, cgroups and systemd with a

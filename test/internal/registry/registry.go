@@ -5,6 +5,7 @@ package registry
 
 import (
 	"bytes"
+	"net"
 	"net/http"
 	"net/http/httptest"
 	"regexp"
@@ -36,6 +37,14 @@ func Start() *Registry {
 	r := &Registry{content: map[string]images.Blob{}}
 	r.server = httptest.NewServer(http.HandlerFunc(r.receive))
 	r.Host = r.server.Listener.Addr().String()
+	return r
+}
+
+// StartOn starts an empty registry where other nodes can reach it.
+func StartOn(listener net.Listener) *Registry {
+	r := &Registry{Host: listener.Addr().String(), content: map[string]images.Blob{}}
+	r.server = &httptest.Server{Listener: listener, Config: &http.Server{Handler: http.HandlerFunc(r.receive)}}
+	r.server.Start()
 	return r
 }
 
