@@ -35,9 +35,10 @@ func TestDoctorFindsAKubeletThatGoesElsewhereAndAnOpenSocket(t *testing.T) {
 	other := map[string]string{"systemd": "cgroupfs", "cgroupfs": "systemd"}[kubelet.CgroupDriver()]
 	setKubelet("kind: KubeletConfiguration\r\ncgroupDriver: %s\r\n", other)
 	command(t, r.Daemon, "doctor", 1, "problem  kubelet  it uses the runtime at unix:///run/containerd/containerd.sock",
-		"fix: set containerRuntimeEndpoint: "+r.Daemon.Endpoint, "its cgroup driver is "+other)
+		"fix: set containerRuntimeEndpoint: "+r.Daemon.Endpoint, "its cgroup driver is "+other,
+		"fix: set featureGates: {PodAndContainerStatsFromCRI: true}")
 
-	setKubelet("containerRuntimeEndpoint: %q\nfailCgroupV1: false\n", r.Daemon.Endpoint)
+	setKubelet("containerRuntimeEndpoint: %q\nfailCgroupV1: false\nfeatureGates: {PodAndContainerStatsFromCRI: true}\n", r.Daemon.Endpoint)
 	command(t, r.Daemon, "doctor", 0, "ok       kubelet  it uses cri-oci", "ok       socket   cri-oci", "ok       network  CNI")
 
 	r.Must(os.WriteFile("/var/lib/kubelet/kubeadm-flags.env", []byte(`KUBELET_KUBEADM_ARGS="--container-runtime-endpoint=unix:///old.sock"`), 0o644))

@@ -21,14 +21,16 @@ const (
 	kubeadmConfig   = "/var/lib/kubelet/config.yaml"
 	kubeadmFlags    = "/var/lib/kubelet/kubeadm-flags.env"
 	maxKubeletFile  = 1 << 20
+	statsGate       = "PodAndContainerStatsFromCRI"
 	kubeletEndpoint = "unix:///run/containerd/containerd.sock" // a kubelet's default
 )
 
 // kubeletSettings are those of a KubeletConfiguration that concern its runtime.
 type kubeletSettings struct {
-	Endpoint     string `yaml:"containerRuntimeEndpoint"`
-	CgroupDriver string `yaml:"cgroupDriver"`
-	FailCgroupV1 *bool  `yaml:"failCgroupV1"`
+	Endpoint     string          `yaml:"containerRuntimeEndpoint"`
+	CgroupDriver string          `yaml:"cgroupDriver"`
+	FailCgroupV1 *bool           `yaml:"failCgroupV1"`
+	FeatureGates map[string]bool `yaml:"featureGates"`
 }
 
 func examineKubelet(c *config.Config) []Finding {
@@ -60,6 +62,11 @@ func examineKubelet(c *config.Config) []Finding {
 	allowsV1 := flags["fail-cgroupv1"] == "false" || settings.FailCgroupV1 != nil && !*settings.FailCgroupV1
 	if host, err := cgroup.Discover(); err == nil && !host.Unified() && !allowsV1 {
 		findings = append(findings, t.warning("a recent one refuses to start on cgroup v1", "boot with cgroup v2, or set failCgroupV1: false in "+file))
+	}
+	if !settings.FeatureGates[statsGate] && !strings.Contains(flags["feature-gates"], statsGate+"=true") {
+		findings = append(findings, t.warning(
+			"it takes metrics from cAdvisor, which then names no container and has no pod's network",
+			fmt.Sprintf("set featureGates: {%s: true} in %s", statsGate, file)))
 	}
 	if len(findings) == 0 {
 		return []Finding{t.fine("it uses cri-oci, and its cgroup driver agrees")}
