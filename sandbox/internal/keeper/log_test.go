@@ -15,13 +15,13 @@ import (
 	"github.com/cri-oci/cri-oci/internal/errkind"
 )
 
-func TestLastLineWithoutNewlineIsKeptAndMarkedFull(t *testing.T) {
+func TestLastLineWithoutNewlineIsKeptAndGainsNone(t *testing.T) {
 	r := newRig(t)
 	r.run("a", "echo out; "+await("go")+"printf 'last words' >&2", Streams{})
 	r.untilLogged("a", "out")
 	r.signal("go")
 	r.exit("a")
-	r.wantLog("a", "stdout F out", "stderr F last words")
+	r.wantLog("a", "stdout F out", "stderr P last words")
 }
 
 func TestNonRootProcessReopensItsStreams(t *testing.T) {

@@ -30,7 +30,7 @@ func TestExitCodeAndBothStreamsAreRecorded(t *testing.T) {
 		want(t, "the order of its times", 0 < s.CreatedAt && s.CreatedAt <= s.StartedAt && s.StartedAt <= s.FinishedAt, true)
 		log, err := os.ReadFile(s.LogPath)
 		r.Must(err)
-		wantIn(t, string(log), " stdout F out\n", " stderr F err\n")
+		wantIn(t, string(log), " stdout F out\n", " stderr P err\n")
 	}
 }
 

@@ -55,11 +55,11 @@ func TestRotationLosesAndDoublesNoLine(t *testing.T) {
 	}
 }
 
-func TestALastLineWithoutNewlineIsKeptAndMarkedFull(t *testing.T) {
+func TestALastLineWithoutNewlineIsKeptAndGainsNone(t *testing.T) {
 	r, pod := start(t)
 	log, err := os.ReadFile(r.WaitExit(r.Shell(pod, "c", "printf 'last words'")).LogPath)
 	r.Must(err)
-	if !bytes.HasSuffix(log, []byte(" stdout F last words\n")) {
+	if !bytes.HasSuffix(log, []byte(" stdout P last words\n")) {
 		t.Errorf("the log is %q", log)
 	}
 }

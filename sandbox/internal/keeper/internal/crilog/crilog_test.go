@@ -39,10 +39,10 @@ func TestRecords(t *testing.T) {
 		terminal     bool
 	}{
 		"empty line":           {"a\n\n", "F a\nF \n", false},
-		"no final newline":     {"a\nb", "F a\nF b\n", false},
+		"no final newline":     {"a\nb", "F a\nP b\n", false},
 		"line at the limit":    {full + "\n", "F " + full + "\n", false},
 		"line over the limit":  {full + "y\n", "P " + full + "\nF y\n", false},
-		"ends at the limit":    {full + full, "P " + full + "\nF " + full + "\n", false},
+		"ends at the limit":    {full + full, "P " + full + "\nP " + full + "\n", false},
 		"a pipe keeps CR":      {"a\r\n\xff\x00\n", "F a\r\nF \xff\x00\n", false},
 		"a terminal drops one": {"a\rb\r\r\n\r\n\n", "F a\rb\r\nF \nF \n", true},
 	} {
@@ -67,9 +67,6 @@ func checkRoundTrip(t *testing.T, output []byte, size int) {
 			t.Fatalf("bad record %.80q", line)
 		}
 		read = append(read, text...)
-	}
-	if len(output) > 0 && !bytes.HasSuffix(output, []byte("\n")) {
-		output = append(bytes.Clone(output), '\n')
 	}
 	if !bytes.Equal(read, output) {
 		t.Errorf("%d bytes of output were read back as %d others", len(output), len(read))

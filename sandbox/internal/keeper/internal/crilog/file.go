@@ -77,12 +77,13 @@ func (f *File) Write(s *Stream, data []byte, now time.Time) error {
 	return err
 }
 
-// Finish logs the last line of a stream that has ended, if it lacks its newline.
+// Finish logs the last line of a stream that has ended, if it lacks its newline. The record is
+// partial, or a kubelet would add a newline, which Kubernetes' conformance tests forbid.
 func (f *File) Finish(s *Stream, now time.Time) error {
 	if len(s.Unfinished) == 0 {
 		return nil
 	}
-	return f.Write(s, []byte{'\n'}, now)
+	return f.append(s.record(nil, s.prefix(nil, now), 'P', nil))
 }
 
 func (f *File) append(records []byte) error {

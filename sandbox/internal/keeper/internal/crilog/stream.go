@@ -1,7 +1,7 @@
 // Package crilog writes the log files that a kubelet reads.
 //
 // A record is one line: "<time> <stream> <tag> <text>". The tag is F if the text ends a line of the
-// container's output, and P if more of that line follows. A file only ever holds whole records.
+// container's output, and P if no newline came after it. A file only ever holds whole records.
 package crilog
 
 import (
