@@ -211,10 +211,10 @@ func TestUserFilesAreReadInsideTheImageAndWithinBounds(t *testing.T) {
 	equal(t, user, image.User{UID: 7, GID: 8, Name: "web", Home: "/srv"})
 
 	for words, f := range map[string]images.File{
-		"/etc/passwd is not a regular file":  {Header: tar.Header{Typeflag: tar.TypeFifo, Name: "etc/passwd"}},
-		"/etc/group is not a regular file":   images.Dir("etc/group", 0o755),
+		"/etc/passwd is not a regular file":          {Header: tar.Header{Typeflag: tar.TypeFifo, Name: "etc/passwd"}},
+		"/etc/group is not a regular file":           images.Dir("etc/group", 0o755),
 		"is larger than the limit of 10485760 bytes": file("etc/passwd", strings.Repeat("\n", 10<<20+1)),
-		"too many levels of symbolic links":  images.Symlink("etc/passwd", "passwd"),
+		"too many levels of symbolic links":          images.Symlink("etc/passwd", "passwd"),
 	} {
 		_, err := n.Accounts(n.add("app", layered(f)))
 		wantError(t, err, errkind.Invalid, words)
