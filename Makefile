@@ -27,7 +27,7 @@ GATED = $(TALLY) -expect test/expected.txt $(TALLY_FLAGS)
 
 .PHONY: help
 help: ## List these targets
-	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  make %-20s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
+	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  make %-22s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
 
 .PHONY: build
 build: ## Build bin/cri-oci
@@ -106,7 +106,7 @@ test-kube: kube-programs ## Test a cluster through its API server; RUN=regexp na
 test-kube-conformance: kube-programs ## Run Kubernetes' own node conformance specs; FOCUS=regexp narrows them
 	@$(INSTALL) packages e2e
 	@$(INSTALL) tools kubee2e
-	@$(GO_TEST) -json -tags kube -timeout=2h ./test/kube/conformance -runtime $(RUNTIME) $${FOCUS:+-focus "$$FOCUS"} | $(TALLY) $(if $(FOCUS),,-passed 1)
+	@$(GO_TEST) -json -tags kube -timeout=2h ./test/kube/conformance -runtime $(RUNTIME) $${FOCUS:+-focus "$$FOCUS"} | $(TALLY) $(if $(FOCUS),,-passed 246)
 
 .PHONY: bench-kube
 bench-kube: kube-programs ## Time 100 pods from creation to Ready, beside containerd; BENCH='-pods 20 -rounds 1' varies it

@@ -19,10 +19,13 @@ import (
 	"github.com/cri-oci/cri-oci/test/internal/tools"
 )
 
+// needsDummyLinks is the one spec that is left out by name.
+const needsDummyLinks = "should enable privileged commands"
+
 var (
 	runtime cluster.Runtime
 	focus   = flag.String("focus", "", "run only the specs that match this `regexp`")
-	procs   = flag.Int("procs", 16, "specs to run at once; most of their time goes on waiting")
+	procs   = flag.Int("procs", 12, "specs to run at once; most of their time goes on waiting")
 )
 
 func TestMain(m *testing.M) {
@@ -66,7 +69,8 @@ func runSuite(t *testing.T, c *cluster.Cluster) []spec {
 		t.Fatal(err)
 	}
 	cmd := exec.Command(ginkgo, "--procs="+strconv.Itoa(*procs), "--no-color", "--silence-skips", "--timeout=100m",
-		"--label-filter=NodeConformance && !Slow", "--focus="+*focus, "--json-report=report.json", "e2e.test", "--",
+		"--label-filter=NodeConformance && !Slow", "--focus="+*focus, "--skip="+needsDummyLinks,
+		"--json-report=report.json", "e2e.test", "--",
 		"--kubeconfig="+c.KubeconfigFile(), "--provider=skeleton", "--disable-log-dump", "--dump-logs-on-failure=false")
 	log, err := os.Create(c.Dir + "/e2e.log")
 	if err != nil {
@@ -102,6 +106,9 @@ func (s spec) name() string {
 }
 
 func (s spec) report(t *testing.T) {
+	if *focus == "" && strings.Contains(s.name(), needsDummyLinks) {
+		s.Failure.Message = "it needs the dummy link driver, which it would load into the machine's kernel"
+	}
 	filtered := s.State == "skipped" && s.Failure.Message == "" // a spec that skips itself says why
 	if filtered || s.State == "pending" || s.State == "passed" && s.LeafNodeType != "It" {
 		return

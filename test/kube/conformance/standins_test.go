@@ -22,7 +22,9 @@ func standIns(t *testing.T) map[string]images.Image {
 	if err != nil {
 		t.Fatal(err)
 	}
-	busybox := images.Shell(files...)
+	// The shell of Debian's busybox drops variables with names like a-b, and
+	// prefers its own applets to the programs in PATH.
+	busybox := images.Shell(files...).With(withLibraries(t, map[string]string{"bin/sh": "/bin/bash"})...)
 	busybox.Config.Env = []string{"PATH=/usr/local/bin:/usr/bin:/bin"}
 	running := func(image images.Image, command ...string) images.Image {
 		image.Config.Cmd = command
@@ -57,9 +59,8 @@ func agnhostImage(t *testing.T, base, served images.Image) images.Image {
 		images.Regular("localhost.crt", 0o644, read(t, dir+"localhost.crt")),
 		images.Regular("localhost.key", 0o644, read(t, dir+"localhost.key")),
 	}
-	// Busybox's shell would prefer its own nc, which has no UDP.
 	files = append(files, withLibraries(t, map[string]string{
-		"bin/sh": "/bin/dash", "bin/bash": "/bin/bash", "bin/curl": "/usr/bin/curl", "bin/nc": "/bin/nc.openbsd",
+		"bin/bash": "/bin/bash", "bin/curl": "/usr/bin/curl", "bin/nc": "/bin/nc.openbsd",
 	})...)
 	image := base.With(append(files, registryFiles("var/registry/pause", "testing", served)...)...)
 	image.Config.Entrypoint, image.Config.Cmd = []string{"/agnhost"}, []string{"pause"}
