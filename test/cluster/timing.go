@@ -59,7 +59,8 @@ func timeRounds(runtime cluster.Runtime, pods, rounds int) (times []time.Duratio
 }
 
 func timeRound(c *cluster.Cluster, pods int) (time.Duration, error) {
-	watch, err := c.Request(http.MethodGet, podsPath+"?watch=1&fieldSelector=status.phase=Running", "")
+	// With Debian's old etcd, a watch that names no version times out.
+	watch, err := c.Request(http.MethodGet, podsPath+"?watch=1&resourceVersion=0&fieldSelector=status.phase=Running", "")
 	if err != nil {
 		return 0, err
 	}

@@ -14,6 +14,13 @@ import (
 	"github.com/cri-oci/cri-oci/test/internal/tools"
 )
 
+// Specs expect the messages of busybox's shell. But Debian's build of it, unlike
+// the public image's, drops variables with names like a-b, so those go to bash.
+const shellChooser = `#!/bin/bash
+if env | grep -q '^[^=]*-[^=]*='; then exec bash "$@"; fi
+exec -a /bin/sh /bin/busybox "$@"
+`
+
 // standIns returns, by repository and tag, images that do what the specs need of
 // the public ones.
 func standIns(t *testing.T) map[string]images.Image {
@@ -22,9 +29,8 @@ func standIns(t *testing.T) map[string]images.Image {
 	if err != nil {
 		t.Fatal(err)
 	}
-	// The shell of Debian's busybox drops variables with names like a-b, and
-	// prefers its own applets to the programs in PATH.
-	busybox := images.Shell(files...).With(withLibraries(t, map[string]string{"bin/sh": "/bin/bash"})...)
+	shell := append(withLibraries(t, map[string]string{"bin/bash": "/bin/bash"}), images.Regular("bin/sh", 0o755, shellChooser))
+	busybox := images.Shell(files...).With(shell...)
 	busybox.Config.Env = []string{"PATH=/usr/local/bin:/usr/bin:/bin"}
 	running := func(image images.Image, command ...string) images.Image {
 		image.Config.Cmd = command
@@ -59,8 +65,9 @@ func agnhostImage(t *testing.T, base, served images.Image) images.Image {
 		images.Regular("localhost.crt", 0o644, read(t, dir+"localhost.crt")),
 		images.Regular("localhost.key", 0o644, read(t, dir+"localhost.key")),
 	}
+	// Busybox's shell would prefer its own nc, which has no UDP.
 	files = append(files, withLibraries(t, map[string]string{
-		"bin/bash": "/bin/bash", "bin/curl": "/usr/bin/curl", "bin/nc": "/bin/nc.openbsd",
+		"bin/sh": "/bin/bash", "bin/curl": "/usr/bin/curl", "bin/nc": "/bin/nc.openbsd",
 	})...)
 	image := base.With(append(files, registryFiles("var/registry/pause", "testing", served)...)...)
 	image.Config.Entrypoint, image.Config.Cmd = []string{"/agnhost"}, []string{"pause"}
