@@ -41,7 +41,7 @@ func innerNode(t *testing.T, script string) *exec.Cmd {
 	}
 	t.Cleanup(func() { _ = syscall.Unmount("/var/tmp", syscall.MNT_DETACH) })
 	cmd := exec.Command("/proc/self/exe")
-	cmd.Env = append(os.Environ(), envInit+"=", envScript+"="+script)
+	cmd.Env = append(os.Environ(), envInit+"=", envDir+"=", envScript+"="+script)
 	cmd.Stderr = os.Stderr
 	return cmd
 }
