@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"os"
 	"slices"
 	"strconv"
 	"strings"
@@ -167,6 +168,9 @@ func (g *Group) freeze() error {
 		if err := g.setFrozen(true); err != nil {
 			return false, err
 		}
+		if g.host.tracker.v2 {
+			return frozenThroughout(g.trackerDir())
+		}
 		return g.frozen()
 	})
 	if err != nil {
@@ -191,7 +195,28 @@ func (g *Group) frozen() (bool, error) {
 		state, err := readFile(g.trackerDir() + "/freezer.state")
 		return state == "FROZEN", err
 	}
-	events, err := readFile(g.trackerDir() + "/cgroup.events")
+	return frozenAt(g.trackerDir())
+}
+
+func frozenAt(dir string) (bool, error) {
+	events, err := readFile(dir + "/cgroup.events")
 	value, _ := valueOf(events, "frozen")
 	return value == "1", err
+}
+
+// frozenThroughout also asks each nested group. Version 2 calls a group frozen as soon as its
+// own processes are, while those of an exec may still run.
+func frozenThroughout(dir string) (bool, error) {
+	if frozen, err := frozenAt(dir); !frozen {
+		return false, err
+	}
+	entries, err := os.ReadDir(dir)
+	for _, entry := range entries {
+		if entry.IsDir() {
+			if frozen, err := frozenThroughout(dir + "/" + entry.Name()); !frozen && !gone(err) {
+				return false, err
+			}
+		}
+	}
+	return err == nil, err
 }
