@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"net/http"
 	"slices"
 	"strings"
@@ -59,12 +60,6 @@ func timeRounds(runtime cluster.Runtime, pods, rounds int) (times []time.Duratio
 }
 
 func timeRound(c *cluster.Cluster, pods int) (time.Duration, error) {
-	// With Debian's old etcd, a watch that names no version times out.
-	watch, err := c.Request(http.MethodGet, podsPath+"?watch=1&resourceVersion=0&fieldSelector=status.phase=Running", "")
-	if err != nil {
-		return 0, err
-	}
-	defer watch.Close()
 	start, created := time.Now(), make(chan error, pods)
 	for i := range pods {
 		go func() { created <- c.Send(http.MethodPost, podsPath, fmt.Sprintf(podManifest, i)) }()
@@ -75,16 +70,36 @@ func timeRound(c *cluster.Cluster, pods int) (time.Duration, error) {
 		}
 	}
 	ready := map[string]bool{}
+	for len(ready) < pods {
+		// The API server ends a watch that falls behind. The next begins with all that is running.
+		err := watchReady(c, ready, pods)
+		if err != nil && (!errors.Is(err, io.EOF) || time.Since(start) > roundTimeout) {
+			return 0, fmt.Errorf("%d of %d pods are Ready: %w", len(ready), pods, err)
+		}
+	}
+	return time.Since(start), nil
+}
+
+const roundTimeout = 10 * time.Minute
+
+// watchReady notes the pods that are Ready, until there are that many.
+func watchReady(c *cluster.Cluster, ready map[string]bool, pods int) error {
+	// With Debian's old etcd, a watch that names no version times out.
+	watch, err := c.Request(http.MethodGet, podsPath+"?watch=1&resourceVersion=0&fieldSelector=status.phase=Running", "")
+	if err != nil {
+		return err
+	}
+	defer watch.Close()
 	for events := json.NewDecoder(watch); len(ready) < pods; {
 		var event struct{ Object cluster.Pod }
 		if err := events.Decode(&event); err != nil {
-			return 0, fmt.Errorf("%d of %d pods are Ready: %w", len(ready), pods, err)
+			return err
 		}
 		if event.Object.Ready() {
 			ready[event.Object.Metadata.Name] = true
 		}
 	}
-	return time.Since(start), nil
+	return nil
 }
 
 // removePods waits for the runtimes too, so that a round does not pay for the last one.
