@@ -10,6 +10,7 @@ import (
 
 	"github.com/cri-oci/cri-oci/image/internal/overlay"
 	"github.com/cri-oci/cri-oci/internal/errkind"
+	"github.com/cri-oci/cri-oci/internal/inroot"
 	"github.com/cri-oci/cri-oci/internal/layer"
 )
 
@@ -44,7 +45,7 @@ func copyVolume(dir string, root *os.File, path string) error {
 	if info, err := source.Stat(); err != nil || !info.IsDir() {
 		return errkind.Invalid.Errorf("it is not a folder in the image")
 	}
-	return layer.Copy(dir, fdPath(source))
+	return layer.Copy(dir, inroot.Path(source))
 }
 
 // ownLikeRoot gives dir to the container's root user.
@@ -55,5 +56,3 @@ func ownLikeRoot(dir string, root *os.File) error {
 	}
 	return errors.Join(os.Chown(dir, int(st.Uid), int(st.Gid)), os.Chmod(dir, 0o755))
 }
-
-func fdPath(f *os.File) string { return fmt.Sprintf("/proc/self/fd/%d", f.Fd()) }

@@ -6,6 +6,8 @@ import (
 	"os"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/cri-oci/cri-oci/internal/inroot"
 )
 
 // NewGate returns a socket for [Batch.AwaitRelease] that listens on the file name in dir.
@@ -45,7 +47,7 @@ func socketAt(dir, name string, use func(fd int, address unix.Sockaddr) error) (
 	if err != nil {
 		return -1, err
 	}
-	if err := use(fd, &unix.SockaddrUnix{Name: fmt.Sprintf("/proc/self/fd/%d/%s", folder.Fd(), name)}); err != nil {
+	if err := use(fd, &unix.SockaddrUnix{Name: inroot.Path(folder) + "/" + name}); err != nil {
 		return -1, errors.Join(err, unix.Close(fd))
 	}
 	return fd, nil
