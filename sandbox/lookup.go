@@ -8,9 +8,8 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"strings"
 
-	specs "github.com/opencontainers/runtime-spec/specs-go"
+	"github.com/opencontainers/runtime-spec/specs-go"
 
 	"github.com/cri-oci/cri-oci/internal/errkind"
 	"github.com/cri-oci/cri-oci/sandbox/internal/limits"
@@ -36,36 +35,6 @@ func (n *Node) Pods() []*Pod {
 		}
 	}
 	return pods
-}
-
-// AttachedPodIDs names every pod whose network the node will release itself, also those that are
-// being made. One whose record was lost is not among them, even while it is swept.
-func (n *Node) AttachedPodIDs() []string {
-	n.mu.RLock()
-	defer n.mu.RUnlock()
-	var ids []string
-	for id, p := range n.pods {
-		if p.record.Get().Attachment != nil {
-			ids = append(ids, id)
-		}
-	}
-	return ids
-}
-
-// leavingWith returns the pods that are being stopped and whose network still forwards a host port.
-func (n *Node) leavingWith(port Port) (leaving []*pod) {
-	if port.HostPort == 0 {
-		return nil
-	}
-	same := func(other Port) bool { return other.HostPort == port.HostPort && other.Protocol == port.Protocol }
-	n.mu.RLock()
-	defer n.mu.RUnlock()
-	for _, p := range n.pods {
-		if r := p.record.Get(); r.Attachment != nil && p.doomed.Err() != nil && slices.ContainsFunc(r.Ports, same) {
-			leaving = append(leaving, p)
-		}
-	}
-	return leaving
 }
 
 // Container returns one container.
@@ -150,28 +119,6 @@ func (n *Node) findRunning(id string) (*container, error) {
 	return c, nil
 }
 
-func find[T any](all map[string]*T, kind, prefix string) (*T, error) {
-	if prefix == "" {
-		return nil, errkind.Invalid.Errorf("the %s ID is empty", kind)
-	}
-	found := all[prefix]
-	if len(prefix) < idLength {
-		for id, object := range all {
-			if !strings.HasPrefix(id, prefix) {
-				continue
-			}
-			if found != nil {
-				return nil, errkind.Invalid.Errorf("more than one %s has an ID that begins with %s", kind, prefix)
-			}
-			found = object
-		}
-	}
-	if found == nil {
-		return nil, errkind.NotFound.Errorf("%s %s does not exist", kind, prefix)
-	}
-	return found, nil
-}
-
 // unlessGone makes an operation succeed on what does not exist.
 func unlessGone(err error) error {
 	if errors.Is(err, errkind.NotFound) {
@@ -184,33 +131,4 @@ func (n *Node) containersOf(p *pod) []*container {
 	n.mu.RLock()
 	defer n.mu.RUnlock()
 	return slices.Collect(maps.Values(p.containers))
-}
-
-// addPod enters a pod, which stays out of sight until it is listed.
-func (n *Node) addPod(p *pod) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	n.pods[p.id] = p
-}
-
-func (n *Node) dropPod(p *pod) {
-	n.podNames.Release(p.view().Name, p.id)
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	delete(n.pods, p.id)
-}
-
-func (n *Node) addContainer(c *container) {
-	n.containerNames.Take(c.key(), c.id)
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	n.containers[c.id], c.pod.containers[c.id] = c, c
-}
-
-func (n *Node) dropContainer(c *container) {
-	n.containerNames.Release(c.key(), c.id)
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	delete(n.containers, c.id)
-	delete(c.pod.containers, c.id)
 }

@@ -148,36 +148,6 @@ func (n *Node) Close() error {
 	return errors.Join(err, n.podRecords.Flush(), n.containerRecords.Flush())
 }
 
-// Counters are what an operator watches.
-type Counters struct {
-	ReadyPods, NotReadyPods int
-	Containers              map[State]int
-	// OOMKills counts the containers that have ended as [OOMKilled] since Open.
-	OOMKills uint64
-	// OwedCleanUps counts the teardowns, such as CNI DELs, that are due or have failed.
-	OwedCleanUps int
-}
-
-// Counters returns the present counts.
-func (n *Node) Counters() Counters {
-	counters := Counters{
-		Containers:   map[State]int{Created: 0, Running: 0, Exited: 0},
-		OOMKills:     n.oomKills.Load(),
-		OwedCleanUps: n.debts.Len(),
-	}
-	for _, pod := range n.Pods() {
-		if pod.Ready {
-			counters.ReadyPods++
-		} else {
-			counters.NotReadyPods++
-		}
-	}
-	for _, c := range n.Containers() {
-		counters.Containers[c.State]++
-	}
-	return counters
-}
-
 // podDir is a tmpfs with the pod's files and namespaces, from its making until it is stopped.
 func (n *Node) podDir(id string) string { return filepath.Join(n.stateDir, "pods", id) }
 

@@ -2,13 +2,12 @@ package sandbox
 
 import (
 	"context"
-	"crypto/rand"
-	"encoding/hex"
 	"math"
 	"sync"
 	"sync/atomic"
 
 	"golang.org/x/sync/semaphore"
+	"k8s.io/klog/v2"
 
 	"github.com/cri-oci/cri-oci/internal/cgroup"
 	"github.com/cri-oci/cri-oci/network"
@@ -55,15 +54,6 @@ type pod struct {
 }
 
 const wholeGate = math.MaxInt32
-
-// toldPlugins is the last that the plugins have heard of an object.
-type toldPlugins int
-
-const (
-	toldNothing toldPlugins = iota
-	toldOffered
-	toldStopped
-)
 
 func (n *Node) newPod(r *podRecord) *pod {
 	p := &pod{id: r.ID, record: n.podRecords.Cell(r.ID, r), gate: semaphore.NewWeighted(wholeGate), containers: map[string]*container{}}
@@ -128,15 +118,38 @@ func (n *Node) handleOf(c *container) (*oci.Container, error) {
 	return handle, nil
 }
 
-const idLength = 64
-
-func newID() string {
-	var random [idLength / 2]byte
-	_, _ = rand.Read(random[:]) // It never fails.
-	return hex.EncodeToString(random[:])
+// addPod enters a pod, which stays out of sight until it is listed.
+func (n *Node) addPod(p *pod) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.pods[p.id] = p
 }
 
-func isID(name string) bool {
-	_, err := hex.DecodeString(name)
-	return err == nil && len(name) == idLength
+func (n *Node) dropPod(p *pod) {
+	n.podNames.Release(p.view().Name, p.id)
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	delete(n.pods, p.id)
+}
+
+func (n *Node) addContainer(c *container) {
+	n.containerNames.Take(c.key(), c.id)
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.containers[c.id], c.pod.containers[c.id] = c, c
+}
+
+func (n *Node) dropContainer(c *container) {
+	n.containerNames.Release(c.key(), c.id)
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	delete(n.containers, c.id)
+	delete(c.pod.containers, c.id)
+}
+
+// saveOrLog is for a record that recovery can do without, since it looks at what there really is.
+func saveOrLog(err error, id string) {
+	if err != nil {
+		klog.ErrorS(err, "A record on disk is out of date", "id", id)
+	}
 }

@@ -3,7 +3,7 @@ package sandbox
 import (
 	"context"
 
-	specs "github.com/opencontainers/runtime-spec/specs-go"
+	"github.com/opencontainers/runtime-spec/specs-go"
 )
 
 // Plugins take part in the life of pods and containers. An error from an Admit method refuses
@@ -41,3 +41,12 @@ func (noPlugins) AdmitPodUpdate(_ context.Context, _ *Pod, _, _ *specs.LinuxReso
 func (noPlugins) AdmitUpdate(_ context.Context, _ *Pod, _ *Container, change *specs.LinuxResources) (*specs.LinuxResources, error) {
 	return change, nil
 }
+
+// toldPlugins is the last that the plugins have heard of an object.
+type toldPlugins int
+
+const (
+	toldNothing toldPlugins = iota
+	toldOffered
+	toldStopped
+)

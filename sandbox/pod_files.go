@@ -9,7 +9,7 @@ import (
 	"path/filepath"
 	"strings"
 
-	specs "github.com/opencontainers/runtime-spec/specs-go"
+	"github.com/opencontainers/runtime-spec/specs-go"
 	"golang.org/x/sys/unix"
 
 	"github.com/cri-oci/cri-oci/internal/errkind"
@@ -45,21 +45,6 @@ func mountTmpfs(dir, source, options, label string) error {
 		return &fs.PathError{Op: "mount tmpfs on", Path: dir, Err: err}
 	}
 	return nil
-}
-
-// netnsPath is a second pin of the pod's network namespace, and its only mount outside its folder.
-// Network plugins that work from inside a pod can see no other place, and "ip netns" looks there.
-func netnsPath(podID string) string { return "/var/run/netns/cni-" + podID }
-
-func (b *podBuilder) nameNetns(context.Context) error {
-	if b.pod.view().HostNetwork {
-		return nil
-	}
-	pin := netnsPath(b.pod.id)
-	if err := os.MkdirAll(filepath.Dir(pin), 0o755); err != nil {
-		return err
-	}
-	return pinNamespace(filepath.Join(b.dir, string(specs.NetworkNamespace)), pin)
 }
 
 func pinNamespace(source, pin string) error {
@@ -158,4 +143,8 @@ func nodeFile(path string) ([]byte, error) {
 		return nil, nil
 	}
 	return content, err
+}
+
+func (t *podTeardown) unmountFolder(context.Context) error {
+	return unmountAndRemove(t.podDir(t.pod.id))
 }

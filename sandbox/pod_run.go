@@ -3,18 +3,13 @@ package sandbox
 import (
 	"context"
 	"fmt"
-	"os"
 	"path/filepath"
-	"slices"
-	"sync"
 	"time"
 
-	specs "github.com/opencontainers/runtime-spec/specs-go"
+	"github.com/opencontainers/runtime-spec/specs-go"
 	"k8s.io/klog/v2"
 
-	"github.com/cri-oci/cri-oci/network"
 	"github.com/cri-oci/cri-oci/oci"
-	"github.com/cri-oci/cri-oci/sandbox/internal/keeper"
 )
 
 // RunPod makes a pod and returns it ready. A call for a name that is being made joins that creation.
@@ -78,133 +73,12 @@ func (n *Node) planPod(config PodConfig) (*podRecord, error) {
 	return r, err
 }
 
-func (c *PodConfig) namespaceKinds() (kinds []specs.LinuxNamespaceType) {
-	if len(c.UIDMappings) > 0 {
-		kinds = append(kinds, specs.UserNamespace)
-	}
-	if !c.HostNetwork {
-		kinds = append(kinds, specs.NetworkNamespace, specs.UTSNamespace)
-	}
-	if !c.HostIPC {
-		kinds = append(kinds, specs.IPCNamespace)
-	}
-	if c.PID == ScopePod {
-		kinds = append(kinds, specs.PIDNamespace)
-	}
-	return kinds
-}
-
-// namespacePath returns the file that pins one of the pod's namespaces, or "" if it has no such.
-func (p *Pod) namespacePath(kind specs.LinuxNamespaceType) string {
-	for _, namespace := range p.Namespaces {
-		if namespace.Type == kind {
-			return namespace.Path
-		}
-	}
-	return ""
-}
-
 // podBuilder is one RunPod in progress.
 type podBuilder struct {
 	*Node
 	pod  *pod
 	dir  string
 	init oci.Process
-}
-
-// initCgroupFile, in a pod's folder, names the driver and cgroup of the pod's process 1. It is
-// written first, so that the process can be ended whatever becomes of the pod's record.
-const initCgroupFile = "init.cgroup"
-
-// initOOMScore spares process 1, whose end is the whole pod's. Where that is not allowed it is nil.
-var initOOMScore = sync.OnceValue(func() *int {
-	if slices.Contains(oci.HostCapabilities(), "CAP_SYS_RESOURCE") {
-		return new(-998)
-	}
-	return nil
-})
-
-func (b *podBuilder) shareNamespaces(ctx context.Context) (err error) {
-	pod := b.pod.view()
-	if len(pod.Namespaces) == 0 {
-		return nil
-	}
-	shared := oci.Shared{Dir: b.dir, Types: pod.namespaceKinds(), UIDMappings: pod.UIDMappings, GIDMappings: pod.GIDMappings}
-	if !pod.HostNetwork {
-		shared.Hostname = pod.Hostname
-	}
-	if pod.PID == ScopePod {
-		shared.CgroupsPath, shared.OOMScoreAdj = b.driver.Path(pod.CgroupParent, pod.ID), initOOMScore()
-		if err := os.WriteFile(filepath.Join(b.dir, initCgroupFile), []byte(string(b.driver)+" "+shared.CgroupsPath), 0o600); err != nil {
-			return err
-		}
-	}
-	b.init, err = b.executor.Share(ctx, shared)
-	return err
-}
-
-func (b *podBuilder) watchInit(ctx context.Context) error {
-	if b.init.PID == 0 {
-		return nil
-	}
-	b.pod.record.Set(func(r *podRecord) { r.InitPID = b.init.PID })
-	_, err := b.keeper.Watch(ctx, keeper.Spec{ID: b.pod.id, Process: b.init})
-	return err
-}
-
-// awaitHostPorts finishes the stop of any pod that is on its way out with one of this pod's host
-// ports, such as this very pod's first attempt, which a killed daemon left half made.
-func (b *podBuilder) awaitHostPorts(ctx context.Context) error {
-	for _, port := range b.pod.view().Ports {
-		for _, leaving := range b.leavingWith(port) {
-			if err := b.stopPod(ctx, leaving); err != nil {
-				return fmt.Errorf("host port %d is still held by pod %s: %w", port.HostPort, leaving.view().Name, err)
-			}
-		}
-	}
-	return nil
-}
-
-func (b *podBuilder) saveIntent(context.Context) error {
-	pod := b.pod.view()
-	if pod.HostNetwork {
-		return nil
-	}
-	request := network.Pod{
-		ID: pod.ID, Name: pod.Name.Name, Namespace: pod.Name.Namespace, UID: pod.Name.UID,
-		NetNS: pod.namespacePath(specs.NetworkNamespace), Annotations: pod.Annotations, CgroupParent: pod.CgroupParent,
-	}
-	if pod.DNS != nil {
-		request.DNS = network.DNS(*pod.DNS)
-	}
-	for _, port := range pod.Ports {
-		request.Ports = append(request.Ports, network.Port{
-			Protocol: network.Protocol(port.Protocol), HostIP: port.HostIP, HostPort: port.HostPort, ContainerPort: port.ContainerPort,
-		})
-	}
-	attachment, err := b.network.Prepare(request)
-	if err != nil {
-		return err
-	}
-	return b.pod.record.Save(func(r *podRecord) { r.Attachment = attachment })
-}
-
-func (b *podBuilder) attachNetwork(ctx context.Context) error {
-	attachment := b.pod.record.Get().Attachment
-	if attachment == nil {
-		return nil
-	}
-	addresses, err := b.network.Attach(ctx, attachment)
-	b.pod.record.Set(func(r *podRecord) { r.IPs = addresses })
-	return err
-}
-
-func (b *podBuilder) setSysctls(ctx context.Context) error {
-	pod := b.pod.view()
-	if len(pod.Sysctls) == 0 {
-		return nil
-	}
-	return b.executor.Sysctl(ctx, pod.Namespaces, pod.Sysctls)
 }
 
 func (b *podBuilder) askPlugins(ctx context.Context) error {
@@ -226,16 +100,4 @@ func (b *podBuilder) publishPod(ctx context.Context) error {
 	b.plugins.Notify(ctx, EventStarted, b.pod.view(), nil)
 	b.followInit(b.pod)
 	return nil
-}
-
-// followInit makes the pod not ready when its process 1 dies. No process can enter its PID namespace after that.
-func (n *Node) followInit(p *pod) {
-	if process := n.keeper.Process(p.id); process != nil {
-		process.OnExit(func(keeper.Exit) {
-			if p.doomed.Err() == nil {
-				klog.InfoS("A pod's process 1 has died", "pod", p.view().Name)
-				n.debts.Owe(stopDebt(p), func(ctx context.Context) error { return n.stopPod(ctx, p) })
-			}
-		})
-	}
 }

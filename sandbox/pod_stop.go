@@ -2,17 +2,9 @@ package sandbox
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"io/fs"
-	"os"
-	"path/filepath"
-	"strings"
 
 	"golang.org/x/sync/errgroup"
-	"k8s.io/klog/v2"
-
-	"github.com/cri-oci/cri-oci/internal/cgroup"
 )
 
 // StopPod kills the pod's containers and releases its network, namespaces and files. An unknown
@@ -74,13 +66,6 @@ func (n *Node) tearDownPod(ctx context.Context, p *pod, debt string, work func(*
 	}
 	n.debts.Retry(debt, func(ctx context.Context) error { return n.tearDownPod(ctx, p, debt, work) })
 	return err
-}
-
-// saveOrLog is for a record that recovery can do without, since it looks at what there really is.
-func saveOrLog(err error, id string) {
-	if err != nil {
-		klog.ErrorS(err, "A record on disk is out of date", "id", id)
-	}
 }
 
 // podTeardown is the work on a pod whose whole gate is held.
@@ -153,56 +138,6 @@ func (t *podTeardown) tellPlugins(ctx context.Context) error {
 		t.plugins.Notify(ctx, EventStopped, t.pod.view(), nil)
 	}
 	return nil
-}
-
-func (t *podTeardown) killInit(ctx context.Context) error {
-	text, err := os.ReadFile(filepath.Join(t.podDir(t.pod.id), initCgroupFile))
-	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return err
-	}
-	if driver, path, found := strings.Cut(string(text), " "); found {
-		group, err := t.cgroups.Group(cgroup.Driver(driver), path)
-		if err == nil {
-			err = group.Destroy()
-		}
-		if err != nil {
-			return fmt.Errorf("end process 1: %w", err)
-		}
-	}
-	if t.keeper.Process(t.pod.id) == nil {
-		return nil
-	}
-	return t.keeper.Forget(ctx, t.pod.id)
-}
-
-// saveIntent keeps a pod with half a network from coming back as ready. Of any other pod,
-// the missing folder will say that it is stopped.
-func (t *podTeardown) saveIntent(context.Context) error {
-	if t.pod.record.Get().Attachment != nil {
-		saveOrLog(t.pod.record.Save(func(*podRecord) {}), t.pod.id)
-	}
-	return nil
-}
-
-func (t *podTeardown) detachNetwork(ctx context.Context) error {
-	if attachment := t.pod.record.Get().Attachment; attachment != nil {
-		return t.network.Detach(ctx, attachment)
-	}
-	return nil
-}
-
-func (t *podTeardown) saveDetached(context.Context) error {
-	release := func(r *podRecord) { r.Attachment, r.IPs, r.Namespaces, r.InitPID = nil, nil, nil, 0 }
-	if t.pod.record.Get().Attachment == nil {
-		t.pod.record.Set(release)
-	} else {
-		saveOrLog(t.pod.record.Save(release), t.pod.id)
-	}
-	return nil
-}
-
-func (t *podTeardown) unmountFolder(context.Context) error {
-	return unmountAndRemove(t.podDir(t.pod.id))
 }
 
 func (t *podTeardown) publishStop(context.Context) error {

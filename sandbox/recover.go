@@ -9,7 +9,7 @@ import (
 	"slices"
 	"time"
 
-	specs "github.com/opencontainers/runtime-spec/specs-go"
+	"github.com/opencontainers/runtime-spec/specs-go"
 	"golang.org/x/sys/unix"
 	"k8s.io/klog/v2"
 
@@ -115,16 +115,6 @@ func namesIn(dir string) ([]string, error) {
 	}
 	defer folder.Close()
 	return folder.Readdirnames(-1)
-}
-
-func idSet(names []string) map[string]bool {
-	ids := make(map[string]bool, len(names))
-	for _, name := range names {
-		if isID(name) {
-			ids[name] = true
-		}
-	}
-	return ids
 }
 
 func (n *Node) setAsideTorn(s stored) {
