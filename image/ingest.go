@@ -29,7 +29,7 @@ func (s *Store) ingest(ctx context.Context, source manifest.Source, m *manifest.
 		defer s.release(e)
 		return s.publish(e, names)
 	}
-	_, config, err := m.ReadConfig(ctx, source)
+	config, err := m.ReadConfig(ctx, source)
 	if err != nil {
 		return nil, err
 	}

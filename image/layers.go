@@ -15,6 +15,7 @@ import (
 	"github.com/cri-oci/cri-oci/internal/failpoint"
 	"github.com/cri-oci/cri-oci/internal/layer"
 	"github.com/cri-oci/cri-oci/internal/manifest"
+	"github.com/cri-oci/cri-oci/internal/progress"
 )
 
 const (
@@ -153,7 +154,7 @@ func (s *Store) unpackLayer(ctx context.Context, l *sharedLayer, source manifest
 		return err
 	}
 	notes := notesRecord{Version: formatVersion}
-	err = layer.Read(ctx, countingReader{content, &l.read}, layer.Digests{Blob: blob.Digest, Diff: l.diffID}, func(tar io.Reader) (err error) {
+	err = layer.Read(ctx, progress.Count(content, &l.read), layer.Digests{Blob: blob.Digest, Diff: l.diffID}, func(tar io.Reader) (err error) {
 		notes.Notes, err = layer.Unpack(files, tar)
 		return err
 	})
@@ -177,15 +178,4 @@ func (l *sharedLayer) isStored() bool {
 	default:
 		return false
 	}
-}
-
-type countingReader struct {
-	io.ReadCloser
-	count *atomic.Int64
-}
-
-func (r countingReader) Read(p []byte) (int, error) {
-	n, err := r.ReadCloser.Read(p)
-	r.count.Add(int64(n))
-	return n, err
 }

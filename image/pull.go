@@ -10,6 +10,7 @@ import (
 
 	"github.com/cri-oci/cri-oci/internal/imageref"
 	"github.com/cri-oci/cri-oci/internal/manifest"
+	"github.com/cri-oci/cri-oci/internal/progress"
 	"github.com/cri-oci/cri-oci/internal/registry"
 )
 
@@ -99,5 +100,5 @@ func (s countedSource) OpenBlob(ctx context.Context, desc v1.Descriptor) (io.Rea
 	if err != nil {
 		return nil, err
 	}
-	return countingReader{blob, s.count}, nil
+	return progress.Count(blob, s.count), nil
 }

@@ -1,6 +1,7 @@
 package image
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -8,10 +9,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/cri-oci/cri-oci/image/internal/overlay"
 	"github.com/cri-oci/cri-oci/internal/errkind"
 	"github.com/cri-oci/cri-oci/internal/inroot"
-	"github.com/cri-oci/cri-oci/internal/layer"
+	"github.com/cri-oci/cri-oci/internal/treecopy"
 )
 
 // CreateVolume makes a folder for one of the volumes that an image declares, and returns its path
@@ -24,7 +24,7 @@ func (s *Store) CreateVolume(id string, root *os.File, path string) (string, err
 	}
 	dir, err := os.MkdirTemp(s.path(rootsDir, id), "volume-")
 	if err == nil {
-		err = copyVolume(dir, root, path)
+		err = copyVolume(s.ctx, dir, root, path)
 	}
 	if err != nil {
 		return "", markFull(fmt.Errorf("create the image's volume %q: %w", path, err))
@@ -32,20 +32,19 @@ func (s *Store) CreateVolume(id string, root *os.File, path string) (string, err
 	return dir, nil
 }
 
-func copyVolume(dir string, root *os.File, path string) error {
-	fd, err := overlay.OpenInRoot(int(root.Fd()), filepath.Join("/", path))
+func copyVolume(ctx context.Context, dir string, root *os.File, path string) error {
+	source, err := inroot.Open(root, filepath.Join("/", path))
 	if errors.Is(err, unix.ENOENT) {
 		return ownLikeRoot(dir, root)
 	}
 	if err != nil {
 		return errkind.Invalid.Mark(err)
 	}
-	source := os.NewFile(uintptr(fd), path)
 	defer source.Close()
 	if info, err := source.Stat(); err != nil || !info.IsDir() {
 		return errkind.Invalid.Errorf("it is not a folder in the image")
 	}
-	return layer.Copy(dir, inroot.Path(source))
+	return treecopy.Copy(ctx, dir, source, nil)
 }
 
 // ownLikeRoot gives dir to the container's root user.

@@ -6,12 +6,11 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"strings"
 
 	"golang.org/x/sys/unix"
 
-	"github.com/cri-oci/cri-oci/internal/bundle/treecopy"
 	"github.com/cri-oci/cri-oci/internal/errkind"
+	"github.com/cri-oci/cri-oci/internal/treecopy"
 )
 
 // Create makes the folder dir, whole or not at all. It must not exist, or be empty. fill gets
@@ -53,19 +52,5 @@ func Copy(ctx context.Context, to, from string) error {
 		return err
 	}
 	defer source.Close()
-	return Create(to, func(staged string) error {
-		if isInside(staged, from) {
-			return errkind.Invalid.Errorf("%s is inside %s", to, from)
-		}
-		return treecopy.Copy(ctx, staged, source, nil)
-	})
-}
-
-func isInside(name, dir string) bool {
-	resolve := func(path string) string {
-		absolute, _ := filepath.Abs(path)
-		resolved, _ := filepath.EvalSymlinks(absolute)
-		return strings.TrimSuffix(resolved, "/") + "/"
-	}
-	return strings.HasPrefix(resolve(name), resolve(dir))
+	return Create(to, func(staged string) error { return treecopy.Copy(ctx, staged, source, nil) })
 }

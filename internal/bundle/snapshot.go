@@ -10,9 +10,9 @@ import (
 	"github.com/opencontainers/runtime-spec/specs-go"
 	"golang.org/x/sys/unix"
 
-	"github.com/cri-oci/cri-oci/internal/bundle/treecopy"
 	"github.com/cri-oci/cri-oci/internal/errkind"
 	"github.com/cri-oci/cri-oci/internal/inroot"
+	"github.com/cri-oci/cri-oci/internal/treecopy"
 	"github.com/cri-oci/cri-oci/oci"
 )
 

@@ -17,7 +17,7 @@ import (
 )
 
 // harmless are the keys of each section that a stranger may set to anything. Those in neither
-// this list nor [Bundle.judge] are refused, so a field of a later specification is refused too.
+// this list nor [Bundle.isHarmless] are refused, so a field of a later specification is refused too.
 var harmless = map[string][]string{
 	"hooks":   {"startContainer"},
 	"process": {"terminal", "consoleSize", "user", "args", "env", "cwd", "noNewPrivileges", "execCPUAffinity"},
@@ -41,7 +41,7 @@ func (b *Bundle) confine(host *hostSettings, chosen profile.Name) error {
 	}
 	for _, name := range hostSections {
 		for _, key := range keys[name] {
-			if field := name + "." + key; !slices.Contains(harmless[name], key) && !b.judge(field) {
+			if field := name + "." + key; !slices.Contains(harmless[name], key) && !b.isHarmless(field) {
 				refuse(&l, field)
 			}
 		}
@@ -132,8 +132,8 @@ func (b *Bundle) reassert(host *hostSettings, chosen profile.Name) error {
 	return b.replaceKeys(host)
 }
 
-// judge reports whether a field that can do harm has a value that cannot.
-func (b *Bundle) judge(field string) bool {
+// isHarmless reports whether a field that can do harm has a value that cannot.
+func (b *Bundle) isHarmless(field string) bool {
 	p, linux := b.Spec.Process, b.Spec.Linux
 	switch field {
 	case "process.capabilities":

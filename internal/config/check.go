@@ -12,6 +12,7 @@ import (
 
 	"github.com/cri-oci/cri-oci/cri"
 	"github.com/cri-oci/cri-oci/internal/cgroup"
+	"github.com/cri-oci/cri-oci/internal/rlimit"
 	"github.com/cri-oci/cri-oci/network"
 )
 
@@ -19,8 +20,6 @@ const (
 	socketScheme  = "unix://"
 	maxSocketPath = 107 // what a sockaddr_un holds
 	lowerCase     = "abcdefghijklmnopqrstuvwxyz0123456789"
-
-	ulimitNames = "as core cpu data fsize locks memlock msgqueue nice nofile nproc rss rtprio rttime sigpending stack"
 )
 
 // check returns the first problem that shows without looking at the host.
@@ -65,7 +64,7 @@ func (r *Runtime) check() error {
 			return problemf(key, "cannot be named by a RuntimeClass: use up to 63 lower-case letters, digits and inner hyphens")
 		}
 		for _, resource := range slices.Sorted(maps.Keys(handler.Ulimits)) {
-			if known := strings.Fields(ulimitNames); !slices.Contains(known, resource) {
+			if known := ulimitNames(); !slices.Contains(known, resource) {
 				return problemf(key+".ulimits."+resource, "is not a resource; there are %s", strings.Join(known, ", "))
 			}
 		}
@@ -84,6 +83,14 @@ func (r *Runtime) check() error {
 		absolute("runtime.hook_dirs", r.HookDirs...),
 		absolute("runtime.cdi_spec_dirs", r.CDISpecDirs...),
 	)
+}
+
+// ulimitNames returns the resources as prlimit(1) spells them.
+func ulimitNames() (names []string) {
+	for _, name := range slices.Sorted(slices.Values(rlimit.Names)) {
+		names = append(names, strings.ToLower(strings.TrimPrefix(name, "RLIMIT_")))
+	}
+	return names
 }
 
 func (n *Network) check() error {

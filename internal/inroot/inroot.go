@@ -11,6 +11,7 @@ import (
 	"io/fs"
 	"os"
 	"path"
+	"strconv"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -18,7 +19,7 @@ import (
 
 const (
 	maxLinks   = 40 // as in the kernel
-	maxRetries = 128
+	maxRetries = 1000
 )
 
 // Open returns an O_PATH descriptor of name, following symbolic links inside root.
@@ -96,7 +97,10 @@ func Readlink(dir *os.File, name string) (string, error) {
 }
 
 // Path returns a path that leads to the very file that is open, for as long as it is.
-func Path(file *os.File) string { return fmt.Sprint("/proc/self/fd/", file.Fd()) }
+func Path(file *os.File) string { return FDPath(int(file.Fd())) }
+
+// FDPath is [Path] for a bare descriptor.
+func FDPath(fd int) string { return "/proc/self/fd/" + strconv.Itoa(fd) }
 
 // Reopen opens the very file behind an O_PATH descriptor, once it has been checked.
 // It needs the host's /proc.

@@ -18,43 +18,19 @@ import (
 
 // Pack writes what is in dir as a layer's tar stream, in the order of the names, with owners,
 // modes, times, hard links and extended attributes. Sockets are left out.
-func Pack(w io.Writer, dir string) error { return pack(w, dir, flat) }
-
-// Copy copies what is in the folder from into the folder to, and gives to its attributes.
-func Copy(to, from string) error {
-	r, w := io.Pipe()
-	packed := make(chan struct{})
-	go func() {
-		defer close(packed)
-		w.CloseWithError(pack(w, from, verbatim))
-	}()
-	err := (&unpacker{mode: verbatim}).run(to, r)
-	r.CloseWithError(err)
-	<-packed
-	if err != nil {
+func Pack(w io.Writer, dir string) error {
+	p := packer{archive: tar.NewWriter(w), linked: map[inode]string{}}
+	if err := p.children(dir, ""); err != nil {
 		return err
 	}
-	attrs, err := readAttributes(from + "/")
-	if err != nil {
-		return err
-	}
-	return attrs.apply(unix.AT_FDCWD, to+"/")
+	return p.archive.Close()
 }
 
 type inode struct{ device, number uint64 }
 
 type packer struct {
 	archive *tar.Writer
-	mode    mode
 	linked  map[inode]string // the first name of each file that has several
-}
-
-func pack(w io.Writer, dir string, m mode) error {
-	p := packer{archive: tar.NewWriter(w), mode: m, linked: map[inode]string{}}
-	if err := p.children(dir, ""); err != nil {
-		return err
-	}
-	return p.archive.Close()
 }
 
 func (p *packer) children(dir, prefix string) error {
@@ -80,7 +56,7 @@ func (p *packer) children(dir, prefix string) error {
 }
 
 func (p *packer) entry(file, name string) error {
-	if p.mode != verbatim && strings.HasPrefix(path.Base(name), whiteoutPrefix) {
+	if strings.HasPrefix(path.Base(name), whiteoutPrefix) {
 		return errkind.Invalid.Errorf("a layer cannot hold a name that starts with %s", whiteoutPrefix)
 	}
 	h, err := p.header(file, name)

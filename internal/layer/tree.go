@@ -6,10 +6,11 @@ import (
 	"io/fs"
 	"os"
 	"path"
-	"strconv"
 	"strings"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/cri-oci/cri-oci/internal/inroot"
 )
 
 const (
@@ -207,5 +208,5 @@ func kindAt(dirfd int, name string) uint32 {
 
 // procPath names a file for the calls that take no directory descriptor.
 func procPath(dirfd int, name string) string {
-	return "/proc/self/fd/" + strconv.Itoa(dirfd) + "/" + name
+	return inroot.FDPath(dirfd) + "/" + name
 }

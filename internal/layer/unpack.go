@@ -40,9 +40,8 @@ func Flatten(dir string, stream io.Reader) error {
 type mode int
 
 const (
-	overlay  mode = iota // whiteouts become overlayfs's
-	flat                 // whiteouts delete
-	verbatim             // no name is special
+	overlay mode = iota // whiteouts become overlayfs's
+	flat                // whiteouts delete
 )
 
 type unpacker struct {
@@ -109,7 +108,7 @@ func (u *unpacker) entry(h *tar.Header) error {
 	if name == "" || h.Typeflag == tar.TypeXGlobalHeader || h.Typeflag == typeGNUVolumeLabel {
 		return nil
 	}
-	hides := u.mode != verbatim && strings.HasPrefix(name, whiteoutPrefix)
+	hides := strings.HasPrefix(name, whiteoutPrefix)
 	dir, err := u.tree.enter(parent)
 	switch {
 	case hides && errors.Is(err, unix.ENOTDIR):

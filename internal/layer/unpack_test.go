@@ -114,8 +114,8 @@ func TestEveryKindOfFileKeepsItsAttributes(t *testing.T) {
 	})
 }
 
-func TestPackAndCopyKeepEverything(t *testing.T) {
-	from, flat, copied := t.TempDir(), t.TempDir(), t.TempDir()
+func TestPackKeepsEverything(t *testing.T) {
+	from, flat := t.TempDir(), t.TempDir()
 	must(t, Flatten(from, archive(t, everyKindOfFile()...)))
 	var packed bytes.Buffer
 	must(t, Pack(&packed, from))
@@ -123,8 +123,6 @@ func TestPackAndCopyKeepEverything(t *testing.T) {
 	equal(t, treetest.Read(t, flat), treetest.Read(t, from))
 
 	must(t, os.WriteFile(from+"/.wh.fifo", nil, 0o600))
-	must(t, Copy(copied, from))
-	equal(t, treetest.Read(t, copied), treetest.Read(t, from))
 	if err := Pack(io.Discard, from); !errors.Is(err, errkind.Invalid) {
 		t.Errorf("a name that would be read as a whiteout gives %v", err)
 	}

@@ -129,7 +129,7 @@ func (s *search) index(ctx context.Context, entries []v1.Descriptor, depth int) 
 
 // checkPlatform asks the configuration of an index's entry that states no platform.
 func (s *search) checkPlatform(ctx context.Context, m *Manifest) error {
-	_, config, err := m.ReadConfig(ctx, s.source)
+	config, err := m.ReadConfig(ctx, s.source)
 	if err == nil && rank(config.Platform, s.platform) < 0 {
 		err = fmt.Errorf("%w %s in the index, which has %s", ErrPlatform, platformName(s.platform), platformName(config.Platform))
 	}
@@ -176,19 +176,19 @@ func checkDigest(desc v1.Descriptor, what string) error {
 }
 
 // ReadConfig fetches the configuration. Its diff IDs correspond to m.Layers.
-func (m *Manifest) ReadConfig(ctx context.Context, source Source) ([]byte, *v1.Image, error) {
+func (m *Manifest) ReadConfig(ctx context.Context, source Source) (*v1.Image, error) {
 	raw, err := Read(ctx, source.OpenBlob, m.Config, "configuration", MaxConfigSize)
 	if err != nil {
-		return nil, nil, err
+		return nil, err
 	}
 	config, err := ParseConfig(raw)
 	if err != nil {
-		return nil, nil, err
+		return nil, err
 	}
 	if n := len(config.RootFS.DiffIDs); n != len(m.Layers) {
-		return nil, nil, errkind.Invalid.Errorf("the manifest lists %d layers and the configuration %d", len(m.Layers), n)
+		return nil, errkind.Invalid.Errorf("the manifest lists %d layers and the configuration %d", len(m.Layers), n)
 	}
-	return raw, config, nil
+	return config, nil
 }
 
 // Read returns the verified content of a small document, called what in errors.

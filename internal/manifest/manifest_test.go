@@ -107,7 +107,7 @@ func TestBadDocumentsAreRefusedWithTheCause(t *testing.T) {
 	} {
 		m, err := Select(t.Context(), b, b[c.root.Digest], platform("linux/amd64"))
 		if err == nil {
-			_, _, err = m.ReadConfig(t.Context(), b)
+			_, err = m.ReadConfig(t.Context(), b)
 		}
 		if !errors.Is(err, c.kind) || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %v: %s", err, c.kind, want)

@@ -1,4 +1,4 @@
-// Package progress draws the bars of parallel transfers on a terminal, and nothing anywhere else.
+// Package progress counts the bytes of transfers, and draws their bars if there is a terminal.
 package progress
 
 import (

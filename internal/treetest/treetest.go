@@ -5,12 +5,15 @@ import (
 	"crypto/sha256"
 	"fmt"
 	"io/fs"
+	"maps"
 	"os"
 	"slices"
 	"strings"
 	"testing"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/cri-oci/cri-oci/internal/inroot"
 )
 
 // File is one name in a tree.
@@ -61,11 +64,8 @@ func (dir anyName) Open(name string) (fs.File, error) { return os.Open(string(di
 // ReadMount reads the tree of a detached mount.
 func ReadMount(t testing.TB, mount *os.File) Tree {
 	t.Helper()
-	return Read(t, Path(mount))
+	return Read(t, inroot.Path(mount))
 }
-
-// Path returns a path that leads into a detached mount.
-func Path(mount *os.File) string { return fmt.Sprintf("/proc/self/fd/%d", mount.Fd()) }
 
 func describe(path string, st *unix.Stat_t) (f File, err error) {
 	f = File{Mode: st.Mode, UID: st.Uid, GID: st.Gid, Mtime: st.Mtim.Nano(), Xattrs: xattrs(path)}
@@ -98,11 +98,4 @@ func xattrs(path string) string {
 }
 
 // Names lists the tree in order.
-func (tree Tree) Names() []string {
-	names := make([]string, 0, len(tree))
-	for name := range tree {
-		names = append(names, name)
-	}
-	slices.Sort(names)
-	return names
-}
+func (tree Tree) Names() []string { return slices.Sorted(maps.Keys(tree)) }

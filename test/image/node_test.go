@@ -18,6 +18,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cri-oci/cri-oci/image"
+	"github.com/cri-oci/cri-oci/internal/inroot"
 	"github.com/cri-oci/cri-oci/internal/testnode"
 	"github.com/cri-oci/cri-oci/internal/treetest"
 	"github.com/cri-oci/cri-oci/test/internal/images"
@@ -79,7 +80,7 @@ func (n *node) root(id string, img *image.Image, opts image.MountOptions) string
 	mount, err := n.CreateRoot(id, img, opts)
 	must(n.t, err)
 	n.t.Cleanup(func() { _ = mount.Close() })
-	return treetest.Path(mount)
+	return inroot.Path(mount)
 }
 
 // tree returns the files of an image.

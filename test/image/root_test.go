@@ -14,6 +14,7 @@ import (
 
 	"github.com/cri-oci/cri-oci/image"
 	"github.com/cri-oci/cri-oci/internal/errkind"
+	"github.com/cri-oci/cri-oci/internal/inroot"
 	"github.com/cri-oci/cri-oci/internal/treetest"
 	"github.com/cri-oci/cri-oci/test/internal/images"
 	"github.com/cri-oci/cri-oci/test/internal/rig"
@@ -71,7 +72,7 @@ func TestARemovedImageLastsAsLongAsItsContainers(t *testing.T) {
 	equal(t, []any{len(n.List()), n.Roots()}, []any{0, []string{"c"}})
 	must(t, n.Remove(n.add("app", source).ID.String()))
 	equal(t, n.downloads(source.Layers[0].Blob), 1)
-	equal(t, []string{read(t, root+"/a"), read(t, treetest.Path(mount)+"/v")}, []string{"1", "2"})
+	equal(t, []string{read(t, root+"/a"), read(t, inroot.Path(mount)+"/v")}, []string{"1", "2"})
 	must(t, n.RemoveRoot("c"))
 	n.waitStored(0, 0, 0)
 }
@@ -111,7 +112,7 @@ func TestAUserNamespaceGetsTheImagesOwnersWithNoCopy(t *testing.T) {
 	mount, err := n.CreateRoot("c", img, opts)
 	must(t, err)
 	defer mount.Close()
-	root := treetest.Path(mount)
+	root := inroot.Path(mount)
 	equal(t, []string{owner(t, root), owner(t, root+"/proc"), owner(t, root+"/data/a")}, []string{"755 100000:100000", "755 100000:100000", "644 100034:100034"})
 	equal(t, treetest.Read(t, n.Dir()+"/roots/c/upper"), nil)
 
@@ -124,7 +125,7 @@ func TestAUserNamespaceGetsTheImagesOwnersWithNoCopy(t *testing.T) {
 	part, err := n.MountImage("c", img, "data", opts)
 	must(t, err)
 	defer part.Close()
-	equal(t, owner(t, treetest.Path(part)+"/a"), "644 100034:100034")
+	equal(t, owner(t, inroot.Path(part)+"/a"), "644 100034:100034")
 }
 
 func TestAPartOfAnImageIsReadOnlyAndInsideIt(t *testing.T) {
@@ -133,8 +134,8 @@ func TestAPartOfAnImageIsReadOnlyAndInsideIt(t *testing.T) {
 	for subPath, name := range map[string]string{"": "/d/a", "d": "/a", "absolute": "/a", "up": "/a", "../d": "/a", "d/a": ""} {
 		mount, err := n.MountImage("c", img, subPath, image.MountOptions{})
 		must(t, err)
-		equal(t, read(t, treetest.Path(mount)+name), "1")
-		wantError(t, os.WriteFile(treetest.Path(mount)+name, nil, 0o600), unix.EROFS, "")
+		equal(t, read(t, inroot.Path(mount)+name), "1")
+		wantError(t, os.WriteFile(inroot.Path(mount)+name, nil, 0o600), unix.EROFS, "")
 		must(t, mount.Close())
 	}
 	_, err := n.MountImage("c", img, "none", image.MountOptions{})
@@ -153,7 +154,7 @@ func TestAVolumeStartsAsACopyAndGoesWithItsContainer(t *testing.T) {
 	volume, err := n.CreateVolume("c", mount, "db")
 	must(t, err)
 	equal(t, owner(t, volume), "2770 70:70")
-	equal(t, treetest.Read(t, volume), treetest.Read(t, treetest.Path(mount)+"/var/db"))
+	equal(t, treetest.Read(t, volume), treetest.Read(t, inroot.Path(mount)+"/var/db"))
 
 	fresh, err := n.CreateVolume("c", mount, "/not/there")
 	must(t, err)

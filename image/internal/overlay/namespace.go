@@ -3,11 +3,13 @@ package overlay
 import (
 	"errors"
 	"fmt"
+	"os"
 	"strings"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/cri-oci/cri-oci/internal/errkind"
+	"github.com/cri-oci/cri-oci/internal/inroot"
 	"github.com/cri-oci/cri-oci/internal/nsthread"
 )
 
@@ -24,35 +26,34 @@ func mountInNamespace(spec Spec) (mount int, err error) {
 		}
 		var open descriptors
 		defer open.close()
-		root, err := attach(spec, &open)
-		if err != nil {
+		if err := attach(spec, &open); err != nil {
 			return err
 		}
-		mount, err = clonePart(root, spec.SubPath)
+		mount, err = clonePart(spec.Base, spec.SubPath)
 		return err
 	})
 	return mount, err
 }
 
-// attach mounts the overlay over spec.Base, and opens it.
-func attach(spec Spec, open *descriptors) (int, error) {
+// attach mounts the overlay over spec.Base.
+func attach(spec Spec, open *descriptors) error {
 	base, err := open.folder(unix.AT_FDCWD, spec.Base)
 	if err != nil {
-		return -1, err
+		return err
 	}
 	lowerBase := base
 	if spec.UserNS != nil {
 		if lowerBase, err = mapOwners(spec, base, open); err != nil {
-			return -1, err
+			return err
 		}
 	}
 	// From inside /proc/self/fd a layer's name is a number, so hundreds fit in the page.
 	lowers, err := open.list(lowerBase, spec.Lower, "")
 	if err != nil {
-		return -1, err
+		return err
 	}
 	if err := unix.Chdir("/proc/self/fd"); err != nil {
-		return -1, err
+		return err
 	}
 	data := []string{"lowerdir=" + lowers}
 	for _, o := range spec.options(base) {
@@ -71,12 +72,9 @@ func attach(spec Spec, open *descriptors) (int, error) {
 	}
 	err = unix.Mount("overlay", spec.Base, "overlay", flags, strings.Join(data, ","))
 	if errors.Is(err, unix.EINVAL) && spec.UserNS != nil {
-		return -1, errkind.Unsupported.Errorf("ID-mapped layers need Linux 5.19 or later: %w", err)
+		return errkind.Unsupported.Errorf("ID-mapped layers need Linux 5.19 or later: %w", err)
 	}
-	if err != nil {
-		return -1, err
-	}
-	return open.folder(unix.AT_FDCWD, spec.Base)
+	return err
 }
 
 // mapOwners returns an ID-mapped view of base. The upper layer is not seen through it: overlayfs
@@ -104,26 +102,20 @@ func mapOwners(spec Spec, base int, open *descriptors) (int, error) {
 	return view, unix.Fchownat(base, spec.Upper, int(root.Uid), int(root.Gid), 0)
 }
 
-func clonePart(root int, subPath string) (int, error) {
-	part, err := OpenInRoot(root, "/"+subPath)
+// clonePart returns a detached copy of subPath in the mount on dir.
+func clonePart(dir, subPath string) (int, error) {
+	root, err := os.OpenFile(dir, unix.O_PATH|unix.O_DIRECTORY, 0)
+	if err != nil {
+		return -1, err
+	}
+	defer root.Close()
+	part, err := inroot.Open(root, "/"+subPath)
 	if errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ENOTDIR) {
 		return -1, errkind.NotFound.Errorf("the image has no %q", subPath)
 	}
 	if err != nil {
-		return -1, fmt.Errorf("open %q in the image: %w", subPath, err)
+		return -1, fmt.Errorf("in the image: %w", err)
 	}
-	defer closeFD(part)
-	return unix.OpenTree(part, "", unix.OPEN_TREE_CLONE|unix.OPEN_TREE_CLOEXEC|unix.AT_EMPTY_PATH)
-}
-
-// OpenInRoot returns an O_PATH descriptor of path, resolved as if root were "/".
-func OpenInRoot(root int, path string) (fd int, err error) {
-	how := unix.OpenHow{Flags: unix.O_PATH | unix.O_CLOEXEC, Resolve: unix.RESOLVE_IN_ROOT | unix.RESOLVE_NO_MAGICLINKS}
-	// Any rename or mount on the machine makes the kernel give up on a "..".
-	for range 1000 {
-		if fd, err = unix.Openat2(root, path, &how); err != unix.EAGAIN && err != unix.EINTR {
-			break
-		}
-	}
-	return fd, err
+	defer part.Close()
+	return unix.OpenTree(int(part.Fd()), "", unix.OPEN_TREE_CLONE|unix.OPEN_TREE_CLOEXEC|unix.AT_EMPTY_PATH)
 }

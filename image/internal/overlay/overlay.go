@@ -17,6 +17,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cri-oci/cri-oci/internal/errkind"
+	"github.com/cri-oci/cri-oci/internal/inroot"
 )
 
 // maxValue is the longest string that fsconfig takes.
@@ -76,8 +77,8 @@ func (spec Spec) options(base int) []option {
 	if spec.Upper != "" {
 		// Unless it is volatile, each unmount flushes the whole file system. What a container
 		// wrote does not outlive a reboot anyway.
-		options = append(options, option{"upperdir", fdPath(base) + "/" + spec.Upper},
-			option{"workdir", fdPath(base) + "/" + spec.Work}, option{"volatile", ""})
+		options = append(options, option{"upperdir", inroot.FDPath(base) + "/" + spec.Upper},
+			option{"workdir", inroot.FDPath(base) + "/" + spec.Work}, option{"volatile", ""})
 	}
 	if spec.Label != "" {
 		options = append(options, option{"context", spec.Label})
@@ -95,7 +96,7 @@ func mountDirectly(spec Spec, appends bool) (int, error) {
 	options := append(spec.options(base), option{"source", "overlay"})
 	if appends {
 		for _, lower := range spec.Lower {
-			options = append(options, option{"lowerdir+", fdPath(base) + "/" + lower})
+			options = append(options, option{"lowerdir+", inroot.FDPath(base) + "/" + lower})
 		}
 		return create(options, spec.Upper == "")
 	}
@@ -179,5 +180,3 @@ func (d *descriptors) close() {
 }
 
 func closeFD(fd int) { _ = unix.Close(fd) }
-
-func fdPath(fd int) string { return "/proc/self/fd/" + strconv.Itoa(fd) }

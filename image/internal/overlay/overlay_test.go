@@ -6,6 +6,7 @@ import (
 	"path/filepath"
 	"testing"
 
+	"github.com/cri-oci/cri-oci/internal/inroot"
 	"github.com/cri-oci/cri-oci/internal/testnode"
 	"github.com/cri-oci/cri-oci/internal/treetest"
 )
@@ -39,7 +40,7 @@ func TestKernelsWithAndWithoutAppendedLayersGiveTheSameMount(t *testing.T) {
 				t.Fatalf("%d layers: %v", layers, err)
 			}
 			after, _ := os.ReadFile("/proc/self/mountinfo")
-			err = os.WriteFile(treetest.Path(root)+"/new", nil, 0o644)
+			err = os.WriteFile(inroot.Path(root)+"/new", nil, 0o644)
 			if tree := treetest.ReadMount(t, root); err != nil || len(tree) != layers+3 || tree["/top"].Data != "0" || string(after) != string(before) {
 				t.Errorf("%d layers give %v, %v and the mounts\n%s", layers, tree.Names(), err, after)
 			}

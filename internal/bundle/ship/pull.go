@@ -22,6 +22,7 @@ import (
 	"github.com/cri-oci/cri-oci/internal/inroot"
 	"github.com/cri-oci/cri-oci/internal/layer"
 	"github.com/cri-oci/cri-oci/internal/manifest"
+	"github.com/cri-oci/cri-oci/internal/progress"
 	"github.com/cri-oci/cri-oci/oci"
 )
 
@@ -50,7 +51,7 @@ func (c *Client) Pull(ctx context.Context, name, dir string) error {
 		if d.manifest, err = manifest.Select(ctx, repo, raw, manifest.Host()); err != nil {
 			return err
 		}
-		if _, d.config, err = d.manifest.ReadConfig(ctx, repo); err != nil {
+		if d.config, err = d.manifest.ReadConfig(ctx, repo); err != nil {
 			return err
 		}
 		switch version := d.manifest.Annotations[versionAnnotation]; {
@@ -73,7 +74,7 @@ func (d *download) flatten(ctx context.Context, index int, dir string) error {
 			return err
 		}
 		want := layer.Digests{Blob: desc.Digest, Diff: d.config.RootFS.DiffIDs[index]}
-		return layer.Read(ctx, countingStream{blob, done}, want, func(stream io.Reader) error { return layer.Flatten(dir, stream) })
+		return layer.Read(ctx, progress.Count(blob, done), want, func(stream io.Reader) error { return layer.Flatten(dir, stream) })
 	})
 }
 

@@ -20,10 +20,10 @@ import (
 
 	"github.com/cri-oci/cri-oci/internal/bundle"
 	"github.com/cri-oci/cri-oci/internal/bundle/sethash"
-	"github.com/cri-oci/cri-oci/internal/bundle/treecopy"
 	"github.com/cri-oci/cri-oci/internal/errkind"
 	"github.com/cri-oci/cri-oci/internal/layer"
 	"github.com/cri-oci/cri-oci/internal/manifest"
+	"github.com/cri-oci/cri-oci/internal/treecopy"
 )
 
 // Push uploads the bundle in dir, without its runtime.json, and returns the manifest's digest.

@@ -54,6 +54,13 @@ func TestCopyKeepsEveryAttribute(t *testing.T) {
 	u.refused(`cri-oci bundle copy b b/rootfs/tmp`, "is inside")
 }
 
+func TestASnapshotIntoTheContainersOwnRootIsRefused(t *testing.T) {
+	u := newUser(t)
+	u.do(`cri-oci spec -b b; runs b 'exec sleep 1000'; cri-oci run -d $ID b </dev/null >out 2>&1`)
+	u.refused(`cri-oci bundle snapshot $ID b/rootfs/tmp/s`, "is inside")
+	u.want(`ls -A b/rootfs/tmp; cri-oci state $ID | jq -r .status`, "running")
+}
+
 func TestCopySharesBlocksWhereItCan(t *testing.T) {
 	u := newUser(t)
 	u.want(`truncate -s 320M disk; mkfs.xfs -q disk; mkdir xfs; mount -o loop disk xfs; trap 'umount xfs' EXIT

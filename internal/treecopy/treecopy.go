@@ -9,12 +9,14 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"os"
 	"path"
 	"path/filepath"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/cri-oci/cri-oci/internal/errkind"
 	"github.com/cri-oci/cri-oci/internal/inroot"
 	"github.com/cri-oci/cri-oci/internal/xattr"
 )
@@ -22,17 +24,22 @@ import (
 // Copy copies the folder from into the empty folder to, which gets its attributes too.
 // If skip is not nil, it is asked about each path from the top. Nobody else may write to to.
 func Copy(ctx context.Context, to string, from *os.File, skip func(name string) bool) error {
-	c := copier{ctx: ctx, to: to, skip: skip, linked: map[inode]string{}}
+	var stat unix.Stat_t
+	if err := unix.Stat(to, &stat); err != nil {
+		return &fs.PathError{Op: "stat", Path: to, Err: err}
+	}
+	c := copier{ctx: ctx, to: to, toInode: inode{stat.Dev, stat.Ino}, skip: skip, linked: map[inode]string{}}
 	return c.copy(from, ".", ".")
 }
 
 type inode struct{ device, number uint64 }
 
 type copier struct {
-	ctx    context.Context
-	to     string
-	skip   func(string) bool
-	linked map[inode]string // where each file with several names has gone
+	ctx     context.Context
+	to      string
+	toInode inode
+	skip    func(string) bool
+	linked  map[inode]string // where each file with several names has gone
 }
 
 // copy copies the file base of the folder parent, whose path from the top is name.
@@ -47,7 +54,10 @@ func (c *copier) copy(parent *os.File, base, name string) error {
 		return err
 	}
 	target, isDir := filepath.Join(c.to, name), stat.Mode&unix.S_IFMT == unix.S_IFDIR
-	if id := (inode{stat.Dev, stat.Ino}); stat.Nlink > 1 && !isDir {
+	switch id := (inode{stat.Dev, stat.Ino}); {
+	case id == c.toInode:
+		return errkind.Invalid.Errorf("the destination is inside the folder that is copied")
+	case stat.Nlink > 1 && !isDir:
 		if first, seen := c.linked[id]; seen {
 			return os.Link(first, target)
 		}
