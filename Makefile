@@ -81,6 +81,11 @@ test-vm: build bin/testnode bin/tally ## Test systemd, cgroup v2, AppArmor, SELi
 chaos: test-programs tools ## Run 10,000 pods through 500 random kills; CHAOS='-seed 2 -pods 500 -kills 50' varies it
 	$(GO_TEST) -timeout=4h -v ./test/chaos -pods 10000 -kills 500 $(CHAOS)
 
+FUZZTIME ?= 30s
+.PHONY: fuzz
+fuzz: ## Fuzz each target for FUZZTIME=30s; RUN=regexp narrows them, by folder or name
+	@test/fuzz '$(FUZZTIME)' "$${RUN-}" "$(AS_ROOT)"
+
 .PHONY: critest
 critest: test-programs tools ## Run critest alone; FOCUS=regexp narrows it
 	$(GO_TEST) -v ./test/critest $${FOCUS:+-focus "$$FOCUS"}

@@ -1,12 +1,17 @@
 package accounts
 
 import (
+	"errors"
 	"fmt"
 	"math"
 	"math/rand/v2"
 	"reflect"
+	"slices"
+	"strconv"
 	"strings"
 	"testing"
+
+	"github.com/cri-oci/cri-oci/internal/errkind"
 )
 
 var sample = Accounts{
@@ -77,14 +82,39 @@ func TestEveryUserOfARandomFileIsFound(t *testing.T) {
 	}
 }
 
+// Whoever a container runs as was named by number, or has that number in the image's files.
 func FuzzAccounts(f *testing.F) {
 	f.Add(sample.passwd, sample.group, "web:staff")
+	f.Add("a:x:4294967296:1\nb:x:7:\nc:x:08:9", "g:x:-1:c\nh:x:3:a, c", "c")
+	f.Add("a:x:1:2", "g:x:3:a", "1:4")
 	f.Fuzz(func(t *testing.T, passwd, group, spec string) {
 		u, err := (&Accounts{passwd, group}).Lookup(spec)
-		for _, id := range append(u.Groups, u.UID, u.GID) {
-			if err == nil && id > math.MaxInt32 {
-				t.Errorf("%+v is out of range", u)
+		if err != nil {
+			if !errors.Is(err, errkind.Invalid) {
+				t.Errorf("%v does not blame the input", err)
 			}
+			return
+		}
+		userName, groupName, _ := strings.Cut(spec, ":")
+		if !stands(passwd, userName, u.UID) || groupName != "" && !stands(group, groupName, u.GID) {
+			t.Errorf("%q is taken for %+v", spec, u)
+		}
+		if slices.Max(append(u.Groups, u.UID, u.GID)) > math.MaxInt32 {
+			t.Errorf("%+v is out of range", u)
 		}
 	})
+}
+
+// stands reports whether name can mean id, given an account file.
+func stands(file, name string, id uint32) bool {
+	spells := func(number string) bool {
+		n, err := strconv.ParseUint(number, 10, 64)
+		return err == nil && n == uint64(id)
+	}
+	for line := range strings.Lines(file) {
+		if fields := strings.Split(strings.TrimSpace(line), ":"); len(fields) > 2 && fields[0] == name && spells(fields[2]) {
+			return true
+		}
+	}
+	return spells(name) || id == 0 && (name == "" || name == "root")
 }

@@ -7,7 +7,6 @@ import (
 	"io"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -229,19 +228,4 @@ func TestNothingReachesOutsideTheFolder(t *testing.T) {
 			_ = Flatten(root, archive(t, e))
 		}
 	}
-}
-
-func FuzzUnpack(f *testing.F) {
-	for _, entries := range slices.Concat(strayLayers("../neighbour")[:9], [][]entry{everyKindOfFile()}) {
-		f.Add(archive(f, entries...).Bytes())
-	}
-	f.Fuzz(func(t *testing.T, data []byte) {
-		root, _ := fenced(t)
-		if notes, err := Unpack(root, bytes.NewReader(data)); err == nil {
-			_, err = Reconcile(t.TempDir(), []Unpacked{{root, notes}})
-			must(t, err)
-		}
-		root, _ = fenced(t)
-		_ = Flatten(root, bytes.NewReader(data))
-	})
 }

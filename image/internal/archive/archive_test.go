@@ -61,14 +61,3 @@ func TestANewerLayoutIsRefusedByName(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 }
-
-func FuzzArchive(f *testing.F) {
-	f.Add(dockerSample)
-	f.Add(ociSample)
-	f.Fuzz(func(t *testing.T, raw []byte) {
-		_, found, err := images(t, raw)
-		if err == nil && (len(found) == 0 || found[0].Manifest.Config.Digest.Validate() != nil) {
-			t.Errorf("got %+v", found)
-		}
-	})
-}

@@ -43,13 +43,17 @@ type keeper struct {
 	retired   bool
 }
 
+func newKeeper(dir wire.Dir, listener *net.UnixListener) *keeper {
+	return &keeper{dir: dir, listener: listener, processes: map[string]*process{}, leaving: map[*process]bool{}, starting: true}
+}
+
 // Run serves one daemon after another, until there is neither a daemon nor a live process.
 func Run(dir wire.Dir) error {
 	listener, err := inheritSocket()
 	if err != nil {
 		return err
 	}
-	k := &keeper{dir: dir, listener: listener, processes: map[string]*process{}, leaving: map[*process]bool{}, starting: true}
+	k := newKeeper(dir, listener)
 	if err := k.start(); err != nil {
 		return k.refuse(err)
 	}

@@ -33,6 +33,7 @@ func FuzzMessage(f *testing.F) {
 	f.Add([]byte(`{"op":"watch","seq":1,"record":{"id":"a","pid":5},"roles":["pidfd","stdout"]}`), uint8(2))
 	f.Add([]byte(`{"op":"watch","record":{"id":"../a"}}`), uint8(0))
 	f.Add([]byte(`{"op":"adopt"}`), uint8(0))
+	f.Add([]byte(`{"op":"reply","seq":2,"exit":{"code":1,"time":"2026-01-01T00:00:00Z"},"error":{"text":"x","kind":"y","errno":2}}`), uint8(0))
 	f.Add([]byte(`{"op":"spawn","roles":["socket","socket"]}`), uint8(2))
 	f.Add([]byte(`{"op":"wait","roles":["pidfd"]}`), uint8(0))
 	f.Fuzz(func(t *testing.T, text []byte, count uint8) {
