@@ -18,6 +18,7 @@ import (
 	"github.com/containerd/nri/pkg/adaptation"
 	"github.com/containerd/nri/pkg/api"
 	nrilog "github.com/containerd/nri/pkg/log"
+	"github.com/containerd/ttrpc"
 	specs "github.com/opencontainers/runtime-spec/specs-go"
 	"k8s.io/klog/v2"
 
@@ -74,6 +75,7 @@ func New(options Options) (*Plugins, error) {
 		adaptation.WithSocketPath(filepath.Clean(cmp.Or(options.Socket, adaptation.DefaultSocketPath))),
 		adaptation.WithPluginPath(options.PluginDir),
 		adaptation.WithPluginConfigPath(cmp.Or(options.ConfigDir, adaptation.DefaultPluginConfigPath)),
+		adaptation.WithTTRPCOptions([]ttrpc.ClientOpts{ttrpc.WithUnaryClientInterceptor(awaitPlugin)}, nil),
 		adaptation.WithMetrics(&p.census))
 	if err != nil {
 		return nil, fmt.Errorf("set up NRI: %w", err)

@@ -2,12 +2,9 @@ package nri
 
 import (
 	"context"
-	"errors"
-	"fmt"
 
 	"github.com/containerd/nri/pkg/api"
 	specs "github.com/opencontainers/runtime-spec/specs-go"
-	"google.golang.org/grpc/status"
 	"k8s.io/klog/v2"
 
 	"github.com/cri-oci/cri-oci/sandbox"
@@ -15,36 +12,23 @@ import (
 
 var _ sandbox.Plugins = (*Plugins)(nil)
 
-// ask runs call if there is a plugin to hear it. The caller keeps new plugins out meanwhile.
-func (p *Plugins) ask(call func() error) error {
-	if p.census.plugins.Load() == 0 {
-		return nil
-	}
-	err := call()
-	if err == nil {
-		return nil
-	}
-	if reply, fromPlugin := status.FromError(err); fromPlugin {
-		err = errors.New(reply.Message())
-	}
-	return fmt.Errorf("NRI plugin: %w", err)
-}
-
 // AdmitPod relays RunPodSandbox.
 func (p *Plugins) AdmitPod(ctx context.Context, pod *sandbox.Pod) error {
-	defer p.relay.BlockPluginSync().Unblock()
+	turn := p.takeTurn()
+	defer turn.end()
 	p.mu.Lock()
 	p.newPods[pod.ID] = pod
 	p.mu.Unlock()
-	return p.ask(func() error {
+	return turn.ask(ctx, func(ctx context.Context) error {
 		return p.relay.RunPodSandbox(ctx, &api.RunPodSandboxRequest{Pod: podMessage(pod)})
 	})
 }
 
 // AdmitPodUpdate relays UpdatePodSandbox.
 func (p *Plugins) AdmitPodUpdate(ctx context.Context, pod *sandbox.Pod, resources, overhead *specs.LinuxResources) error {
-	defer p.relay.BlockPluginSync().Unblock()
-	return p.ask(func() error {
+	turn := p.takeTurn()
+	defer turn.end()
+	return turn.ask(ctx, func(ctx context.Context) error {
 		_, err := p.relay.UpdatePodSandbox(ctx, &api.UpdatePodSandboxRequest{
 			Pod:                    podMessage(pod),
 			LinuxResources:         api.FromOCILinuxResources(resources, nil),
@@ -56,11 +40,12 @@ func (p *Plugins) AdmitPodUpdate(ctx context.Context, pod *sandbox.Pod, resource
 
 // AdmitContainer relays CreateContainer, and applies the plugins' adjustment to spec.
 func (p *Plugins) AdmitContainer(ctx context.Context, pod *sandbox.Pod, c *sandbox.Container, spec *specs.Spec) error {
-	defer p.relay.BlockPluginSync().Unblock()
+	turn := p.takeTurn()
+	defer turn.end()
 	p.mu.Lock()
 	p.newContainers[c.ID] = newContainer{c, spec}
 	p.mu.Unlock()
-	return p.ask(func() error {
+	return turn.ask(ctx, func(ctx context.Context) error {
 		message := containerMessage(c, spec)
 		reply, err := p.relay.CreateContainer(ctx, &api.CreateContainerRequest{Pod: podMessage(pod), Container: message})
 		if err != nil {
@@ -78,16 +63,18 @@ func (p *Plugins) AdmitContainer(ctx context.Context, pod *sandbox.Pod, c *sandb
 
 // AdmitStart relays StartContainer.
 func (p *Plugins) AdmitStart(ctx context.Context, pod *sandbox.Pod, c *sandbox.Container) error {
-	defer p.relay.BlockPluginSync().Unblock()
-	return p.ask(func() error {
+	turn := p.takeTurn()
+	defer turn.end()
+	return turn.ask(ctx, func(ctx context.Context) error {
 		return p.relay.StartContainer(ctx, &api.StartContainerRequest{Pod: podMessage(pod), Container: containerMessage(c, p.specOf(c))})
 	})
 }
 
 // AdmitUpdate relays UpdateContainer.
 func (p *Plugins) AdmitUpdate(ctx context.Context, pod *sandbox.Pod, c *sandbox.Container, change *specs.LinuxResources) (*specs.LinuxResources, error) {
-	defer p.relay.BlockPluginSync().Unblock()
-	err := p.ask(func() error {
+	turn := p.takeTurn()
+	defer turn.end()
+	err := turn.ask(ctx, func(ctx context.Context) error {
 		reply, err := p.relay.UpdateContainer(ctx, &api.UpdateContainerRequest{
 			Pod:            podMessage(pod),
 			Container:      containerMessage(c, p.specOf(c)),
@@ -112,7 +99,8 @@ func (p *Plugins) AdmitUpdate(ctx context.Context, pod *sandbox.Pod, c *sandbox.
 
 // Notify relays an event that no plugin can refuse.
 func (p *Plugins) Notify(ctx context.Context, kind sandbox.EventKind, pod *sandbox.Pod, c *sandbox.Container) {
-	defer p.relay.BlockPluginSync().Unblock()
+	turn := p.takeTurn()
+	defer turn.end()
 	// By its first event, an object is in the node's lists or never will be.
 	p.mu.Lock()
 	if c == nil {
@@ -121,7 +109,7 @@ func (p *Plugins) Notify(ctx context.Context, kind sandbox.EventKind, pod *sandb
 		delete(p.newContainers, c.ID)
 	}
 	p.mu.Unlock()
-	err := p.ask(func() error {
+	err := turn.ask(ctx, func(ctx context.Context) error {
 		if c == nil {
 			return p.notifyOfPod(ctx, kind, podMessage(pod))
 		}

@@ -4,9 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"os"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 
 	"github.com/containerd/nri/pkg/api"
@@ -45,9 +47,9 @@ func setShares(id string, shares uint64) []*api.ContainerUpdate {
 }
 
 // connect returns once the plugin has been shown the node's containers.
-func (p *plugin) connect(t *testing.T, r *rig.Rig) (stub.Stub, []*api.Container) {
+func (p *plugin) connect(t *testing.T, r *rig.Rig, options ...stub.Option) (stub.Stub, []*api.Container) {
 	p.synced = make(chan []*api.Container, 1)
-	connection, err := stub.New(p, stub.WithPluginName("test"), stub.WithPluginIdx("10"), stub.WithOnClose(func() {}))
+	connection, err := stub.New(p, append(options, stub.WithPluginName("test"), stub.WithPluginIdx("10"), stub.WithOnClose(func() {}))...)
 	r.Must(err)
 	r.Must(connection.Start(t.Context()))
 	t.Cleanup(connection.Stop)
@@ -131,4 +133,76 @@ func TestPluginThatNeverAnswersIsDisconnected(t *testing.T) {
 	connection, _ := p.connect(t, r)
 	want(t, "the exit code", r.WaitExit(r.Shell(r.RunPod(kubelet.PodConfig("web")), "app", "exit 6")).ExitCode, 6)
 	connection.Wait()
+}
+
+func TestPluginThatHangsOnOnePodDelaysNoOther(t *testing.T) {
+	r := rig.New(t, daemon.Options{Config: "[nri]\nrequest_timeout = \"1h\""})
+	hanging, answer := make(chan struct{}), make(chan struct{})
+	p := plugin{create: func(c *api.Container) (*api.ContainerAdjustment, []*api.ContainerUpdate, error) {
+		if c.Name == "stuck" {
+			close(hanging)
+			select {
+			case <-answer:
+			case <-t.Context().Done():
+			}
+		}
+		var a api.ContainerAdjustment
+		a.AddEnv("SEEN", c.Name)
+		return &a, nil, nil
+	}}
+	p.connect(t, r)
+	pod, config := r.RunPod(kubelet.PodConfig("slow")), kubelet.ContainerConfig("stuck", r.Busybox(), "sh", "-c", "echo $SEEN")
+	var stuck string
+	created := make(chan error, 1)
+	go func() {
+		var err error
+		stuck, err = r.CRI.Create(t.Context(), pod, config)
+		created <- err
+	}()
+	<-hanging
+
+	// A plugin that connects waits for the events in flight, and all later ones wait for it.
+	late := plugin{create: func(c *api.Container) (*api.ContainerAdjustment, []*api.ContainerUpdate, error) {
+		if c.Name == "stuck" {
+			t.Error("a plugin hears of a container that it was shown")
+		}
+		return nil, nil, nil
+	}}
+	_, shown := late.connect(t, r)
+	want(t, "the containers that a new plugin is shown", len(shown), 1)
+	other := r.RunPod(kubelet.PodConfig("other"))
+	r.WaitLog(r.Shell(other, "prompt", "echo $SEEN"), "prompt")
+	r.Must(r.CRI.RemovePod(r.Context(), other.ID))
+
+	close(answer)
+	r.Must(<-created)
+	r.Must(r.CRI.Start(r.Context(), stuck))
+	r.WaitLog(stuck, "stuck")
+}
+
+// deafConn stops reading when it is told to, as that of a stopped process does.
+type deafConn struct {
+	net.Conn
+	deaf atomic.Bool
+	end  <-chan struct{}
+}
+
+func (c *deafConn) Read(p []byte) (int, error) {
+	if c.deaf.Load() {
+		<-c.end
+	}
+	return c.Conn.Read(p)
+}
+
+func TestPluginThatStopsReadingIsDisconnected(t *testing.T) {
+	r := rig.New(t, daemon.Options{Config: "[nri]\nrequest_timeout = \"2s\""})
+	socket, err := net.Dial("unix", api.DefaultSocketPath)
+	r.Must(err)
+	conn := &deafConn{Conn: socket, end: t.Context().Done()}
+	new(plugin).connect(t, r, stub.WithConnection(conn))
+	conn.deaf.Store(true)
+
+	config := kubelet.ContainerConfig("app", r.Busybox(), "sh", "-c", "exit 6")
+	config.Annotations = map[string]string{"more than a socket holds": strings.Repeat("x", 1<<20)}
+	want(t, "the exit code", r.WaitExit(r.Run(r.RunPod(kubelet.PodConfig("web")), config)).ExitCode, 6)
 }
