@@ -9,6 +9,7 @@ import (
 	"github.com/opencontainers/runtime-spec/specs-go"
 	"golang.org/x/sys/unix"
 
+	"github.com/cri-oci/cri-oci/internal/bundle/profile"
 	"github.com/cri-oci/cri-oci/internal/rlimit"
 	"github.com/cri-oci/cri-oci/oci"
 )
@@ -20,7 +21,7 @@ func Apply(ctx context.Context, c *oci.Container) error {
 	if err != nil {
 		return err
 	}
-	b, err := Load(state.Bundle, "")
+	b, err := Load(state.Bundle, profile.Name(state.Annotations[profileAnnotation]))
 	if err != nil {
 		return err
 	}
@@ -32,10 +33,15 @@ func Apply(ctx context.Context, c *oci.Container) error {
 		resources = *b.Spec.Linux.Resources
 	}
 	resources.Devices = nil
-	if err := c.Update(ctx, &resources); err != nil || b.Spec.Process == nil {
+	if err := c.Update(ctx, &resources); err != nil {
 		return err
 	}
-	return setRlimits(c, b.Spec.Process.Rlimits)
+	if b.Spec.Process == nil || len(b.Spec.Process.Rlimits) == 0 {
+		return nil
+	}
+	// prlimit(2) takes no pidfd. A frozen process neither ends and gives its ID to a stranger,
+	// nor forks a child that the list would miss.
+	return whilePaused(ctx, c, func() error { return setRlimits(c, b.Spec.Process.Rlimits) })
 }
 
 func setRlimits(c *oci.Container, limits []specs.POSIXRlimit) error {
@@ -43,10 +49,25 @@ func setRlimits(c *oci.Container, limits []specs.POSIXRlimit) error {
 	for _, pid := range pids {
 		for _, limit := range limits {
 			err := unix.Prlimit(pid, slices.Index(rlimit.Names, limit.Type), &unix.Rlimit{Cur: limit.Soft, Max: limit.Hard}, nil)
-			if err != nil && !errors.Is(err, unix.ESRCH) {
+			if err != nil && !errors.Is(err, unix.ESRCH) { // SIGKILL ends even a frozen process
 				return fmt.Errorf("the cgroup's limits are set, but %s of process %d is not: %w", limit.Type, pid, err)
 			}
 		}
 	}
 	return err
+}
+
+// whilePaused runs do with the container frozen, and leaves it paused only if it was before.
+func whilePaused(ctx context.Context, c *oci.Container, do func() error) error {
+	state, err := c.State()
+	if err != nil {
+		return err
+	}
+	if state.Status == oci.StatePaused {
+		return do()
+	}
+	if err := c.Pause(ctx); err != nil {
+		return err
+	}
+	return errors.Join(do(), c.Resume(context.WithoutCancel(ctx)))
 }

@@ -30,6 +30,10 @@ const (
 	OriginFile = SignaturesDir + "/origin"
 )
 
+// profileAnnotation holds the profile that the caller of [Load] chose, which no file of the bundle
+// knows. A container keeps it, so that [Apply] reads the bundle in the same way.
+const profileAnnotation = "cri-oci.bundle.profile"
+
 // Format is the layout of a config.json.
 type Format string
 
@@ -68,6 +72,7 @@ func Load(dir string, chosen profile.Name) (*Bundle, error) {
 	if err != nil {
 		return nil, err
 	}
+	b.noteProfile(chosen)
 	pulled := IsPulled(b.Dir)
 	if b.Format == Current && host == nil && !pulled && chosen == "" {
 		return b, nil
@@ -75,6 +80,9 @@ func Load(dir string, chosen profile.Name) (*Bundle, error) {
 	host = cmp.Or(host, new(hostSettings))
 	chosen = cmp.Or(chosen, host.profile)
 	b.Spec.Linux = cmp.Or(b.Spec.Linux, new(specs.Linux))
+	if own := b.Spec.Linux.Resources; own != nil && host.deviceRules != nil {
+		own.Devices = nil // the host's take their place, so nobody need grant them
+	}
 	if pulled {
 		if err := b.confine(host, chosen); err != nil {
 			return nil, err
@@ -99,6 +107,18 @@ func Load(dir string, chosen profile.Name) (*Bundle, error) {
 		b.Draft.Processes[i].NoNewPrivileges = b.Spec.Process.NoNewPrivileges
 	}
 	return b, nil
+}
+
+// noteProfile also takes out a note that came with the bundle.
+func (b *Bundle) noteProfile(chosen profile.Name) {
+	delete(b.Spec.Annotations, profileAnnotation)
+	if chosen == "" {
+		return
+	}
+	if b.Spec.Annotations == nil {
+		b.Spec.Annotations = map[string]string{}
+	}
+	b.Spec.Annotations[profileAnnotation] = string(chosen)
 }
 
 // ReadConfig returns what config.json alone says, with nothing of this host's.

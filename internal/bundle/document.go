@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
+	"golang.org/x/sys/unix"
 
 	"github.com/cri-oci/cri-oci/internal/atomicfile"
 	"github.com/cri-oci/cri-oci/internal/errkind"
@@ -88,13 +89,17 @@ func readDocument(path string) (*document, error) {
 
 func decode[T any](d *document, into *T) error { return textfile.DecodeJSON(d.path, d.text, into) }
 
-// write replaces the file at path, and keeps its mode.
+// write replaces the file at path. It gets the owner and mode of the config.json beside it, since
+// what it holds has come from there, and may be secret.
 func (o object) write(path string) error {
-	mode := os.FileMode(0o644)
-	if info, err := os.Stat(path); err == nil {
-		mode = info.Mode()
+	like := unix.Stat_t{Mode: 0o644, Uid: uint32(os.Geteuid()), Gid: uint32(os.Getegid())}
+	_ = unix.Stat(filepath.Join(filepath.Dir(path), ConfigFile), &like) // a new bundle has none yet
+	mode := os.FileMode(like.Mode).Perm()
+	err := atomicfile.WriteSync(path, encode(o), mode)
+	if err == nil && os.Geteuid() == 0 {
+		err = os.Lchown(path, int(like.Uid), int(like.Gid))
 	}
-	if err := atomicfile.WriteSync(path, encode(o), mode); err != nil {
+	if err != nil {
 		return fmt.Errorf("write %s: %w", path, err)
 	}
 	return nil

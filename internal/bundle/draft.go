@@ -58,6 +58,13 @@ func draftHooks(hooks []specs.Hook) []specs.Hook {
 	return hooks
 }
 
+// draftHostHooks is [draftHooks] for the two kinds that the 2015 draft has.
+func draftHostHooks(hooks specs.Hooks) specs.Hooks {
+	//nolint:staticcheck // the draft knows no successor of prestart
+	hooks.Prestart, hooks.Poststop = draftHooks(hooks.Prestart), draftHooks(hooks.Poststop)
+	return hooks
+}
+
 // hostMount is a mount as a draft or a runtime.json writes it.
 type hostMount struct {
 	specs.Mount

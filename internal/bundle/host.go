@@ -14,6 +14,7 @@ import (
 	"github.com/opencontainers/runtime-spec/specs-go"
 
 	"github.com/cri-oci/cri-oci/internal/bundle/profile"
+	"github.com/cri-oci/cri-oci/internal/errkind"
 	"github.com/cri-oci/cri-oci/internal/problems"
 	"github.com/cri-oci/cri-oci/oci"
 )
@@ -24,10 +25,16 @@ type hostSettings struct {
 	profile  profile.Name
 	mounts   []hostMount
 	sections map[string]object
+	// deviceRules come with the devices of a draft that has no resources. They replace the
+	// bundle's rules, and leave its other limits alone.
+	deviceRules []specs.LinuxDeviceCgroup
 }
 
 // hostSections are the objects of a spec that a runtime.json can change.
 var hostSections = []string{"hooks", "process", "linux"}
+
+// portableKeys are the settings of a spec that it cannot.
+var portableKeys = []string{"root", "hostname", "domainname", "annotations"}
 
 // readHost returns nil if the bundle has no runtime.json.
 func (b *Bundle) readHost() (*hostSettings, error) {
@@ -45,22 +52,24 @@ func (b *Bundle) readHost() (*hostSettings, error) {
 	if err := decode(file, &common); err != nil {
 		return nil, err
 	}
-	settings := file.object
-	if b.draftSpelling {
-		settings, err = readDraftHost(file)
-	} else {
-		// Decoding finds a value of the wrong type while its line is still known.
-		err = decode(file, new(struct {
-			Hooks   specs.Hooks
-			Process specs.Process
-			Linux   specs.Linux
-		}))
+	for _, key := range portableKeys {
+		if file.has(key) {
+			return nil, errkind.Invalid.Errorf("%s: %s: only %s can set this", RuntimeFile, key, ConfigFile)
+		}
 	}
 	host := &hostSettings{profile: common.Profile, mounts: common.Mounts, sections: map[string]object{}}
-	for _, name := range hostSections {
-		host.sections[name] = settings.section(name)
+	if b.draftSpelling {
+		return host, host.readDraft(file)
 	}
-	return host, err
+	for _, name := range hostSections {
+		host.sections[name] = file.section(name)
+	}
+	// Decoding finds a value of the wrong type while its line is still known.
+	return host, decode(file, new(struct {
+		Hooks   specs.Hooks
+		Process specs.Process
+		Linux   specs.Linux
+	}))
 }
 
 // edit changes each of the spec's sections that a runtime.json can, as JSON.
@@ -88,6 +97,10 @@ func (b *Bundle) layOver(host *hostSettings) error {
 	if err := b.replaceKeys(host); err != nil {
 		return err
 	}
+	if linux := b.Spec.Linux; host.deviceRules != nil {
+		linux.Resources = cmp.Or(linux.Resources, new(specs.LinuxResources))
+		linux.Resources.Devices = host.deviceRules
+	}
 	if b.Format == Split {
 		b.Spec.Mounts = b.standardMounts(host)
 	}
@@ -99,10 +112,10 @@ func (b *Bundle) replaceKeys(host *hostSettings) error {
 }
 
 // standardMounts returns those of the standard environment that a split bundle has a place for:
-// the ones that it names, or with no mount named anywhere, the ones whose folders it has.
+// the ones that it names, or if it names none and the host has no list, the ones whose folders it has.
 func (b *Bundle) standardMounts(host *hostSettings) (mounts []specs.Mount) {
 	standard := oci.DefaultSpec().Mounts
-	if len(b.points)+len(host.mounts) == 0 {
+	if len(b.points) == 0 && host.mounts == nil {
 		return slices.DeleteFunc(standard, func(m specs.Mount) bool {
 			top, _, _ := strings.Cut(m.Destination[1:], "/")
 			_, err := os.Lstat(filepath.Join(b.RootPath(), top))

@@ -23,10 +23,7 @@ type draftHost struct {
 	Linux   struct {
 		specs.Linux // for the fields that came after the draft
 
-		Rlimits []struct {
-			Type       nameOrNumber
-			Hard, Soft uint64
-		} `json:"rlimits"`
+		Rlimits             []draftRlimit                 `json:"rlimits"`
 		Resources           draftResources                `json:"resources"`
 		Namespaces          []struct{ Type, Path string } `json:"namespaces"`
 		Devices             []draftDevice                 `json:"devices"`
@@ -43,11 +40,18 @@ type nameOrNumber struct {
 	number int
 }
 
+func (n nameOrNumber) String() string { return cmp.Or(n.name, strconv.Itoa(n.number)) }
+
 func (n *nameOrNumber) UnmarshalJSON(text []byte) error {
 	if json.Unmarshal(text, &n.name) == nil {
 		return nil
 	}
 	return json.Unmarshal(text, &n.number)
+}
+
+type draftRlimit struct {
+	Type       nameOrNumber
+	Hard, Soft uint64
 }
 
 type draftDevice struct {
@@ -66,44 +70,69 @@ type draftSeccomp struct {
 	} `json:"syscalls"`
 }
 
-// readDraftHost returns the sections of the file in the current spelling.
-func readDraftHost(file *document) (object, error) {
+// readDraft fills the host's sections from the file, in the current spelling.
+func (h *hostSettings) readDraft(file *document) error {
 	var draft draftHost
 	if err := decode(file, &draft); err != nil {
-		return nil, err
+		return err
 	}
 	var l problems.List
-	from := draft.Linux
-	linux := from.Linux
-	linux.Seccomp, linux.Resources = from.Seccomp.current(), from.Resources.current(&l)
-	for _, ns := range from.Namespaces {
+	linux := draft.linux(&l)
+	if linux.Resources != nil && !file.section("linux").has("resources") {
+		h.deviceRules, linux.Resources = linux.Resources.Devices, nil
+	}
+	hooks, hooksErr := recode[object](draftHostHooks(draft.Hooks))
+	linuxKeys, linuxErr := recode[object](linux)
+	process, processErr := recode[object](draft.process())
+	delete(process, "user") // these two are never left out, and are not the host's
+	delete(process, "cwd")
+	maps.Copy(process, file.section("process"))
+	keepEmptyLists(hooks, file.section("hooks"))
+	keepEmptyLists(linuxKeys, file.section("linux"))
+	h.sections = map[string]object{"hooks": hooks, "process": process, "linux": linuxKeys}
+	return problems.Of(hooksErr, linuxErr, processErr, l.Err())
+}
+
+// keepEmptyLists puts back what encoding left out: an empty list takes away the bundle's.
+// Only the namespaces stay, since a draft that names none expects the standard ones.
+func keepEmptyLists(converted, written object) {
+	for key, value := range written {
+		var list []json.RawMessage
+		if json.Unmarshal(value, &list) == nil && list != nil && len(list) == 0 && key != "namespaces" {
+			converted[key] = value
+		}
+	}
+}
+
+func (d *draftHost) linux(l *problems.List) specs.Linux {
+	linux := d.Linux.Linux
+	linux.Seccomp, linux.Resources = d.Linux.Seccomp.current(), d.Linux.Resources.current(l)
+	for _, ns := range d.Linux.Namespaces {
 		linux.Namespaces = append(linux.Namespaces, specs.LinuxNamespace{Type: draftNamespace(ns.Type), Path: ns.Path})
 	}
-	for _, device := range from.Devices {
+	for _, device := range d.Linux.Devices {
 		device.addTo(&linux)
 	}
 	if resources, _ := recode[object](linux.Resources); len(resources) == 0 {
 		linux.Resources = nil // so that those of config.json stay
 	}
-	process := specs.Process{ApparmorProfile: from.ApparmorProfile, SelinuxLabel: from.SelinuxProcessLabel}
-	if from.Capabilities != nil {
-		process.Capabilities = draftCapabilities(from.Capabilities)
+	return linux
+}
+
+// process returns the settings that have since moved from the Linux section to the process.
+func (d *draftHost) process() specs.Process {
+	process := specs.Process{ApparmorProfile: d.Linux.ApparmorProfile, SelinuxLabel: d.Linux.SelinuxProcessLabel}
+	if d.Linux.Capabilities != nil {
+		process.Capabilities = draftCapabilities(d.Linux.Capabilities)
 	}
-	for _, limit := range from.Rlimits {
-		name := cmp.Or(limit.Type.name, strconv.Itoa(limit.Type.number))
+	for _, limit := range d.Linux.Rlimits {
+		name := limit.Type.String()
 		if n := limit.Type.number; limit.Type.name == "" && n >= 0 && n < len(rlimit.Names) {
 			name = rlimit.Names[n]
 		}
 		process.Rlimits = append(process.Rlimits, specs.POSIXRlimit{Type: name, Hard: limit.Hard, Soft: limit.Soft})
 	}
-	processKeys, err := recode[object](process)
-	delete(processKeys, "user") // these two are never left out, and are not the host's
-	delete(processKeys, "cwd")
-	maps.Copy(processKeys, file.section("process"))
-	hooks := draft.Hooks
-	//nolint:staticcheck // the draft has these two kinds of hook
-	hooks.Prestart, hooks.Poststop = draftHooks(hooks.Prestart), draftHooks(hooks.Poststop)
-	return object{"hooks": encode(hooks), "process": encode(processKeys), "linux": encode(linux)}, problems.Of(err, l.Err())
+	return process
 }
 
 func (s draftSeccomp) current() *specs.LinuxSeccomp {

@@ -11,19 +11,16 @@ import (
 	"github.com/cri-oci/cri-oci/internal/problems"
 )
 
+// draftResources are today's resources, but for the fields that the draft spells otherwise.
 type draftResources struct {
-	Pids    *specs.LinuxPids
-	Devices []specs.LinuxDeviceCgroup
-	Rdma    map[string]specs.LinuxRdma
-	Unified map[string]string
+	specs.LinuxResources
 
-	DisableOOMKiller bool
-	Memory           struct{ Limit, Reservation, Swap, Kernel, Swappiness int64 }
-	CPU              struct {
-		Shares, Period, RealtimePeriod uint64
-		Quota, RealtimeRuntime         int64
-		Cpus, Mems                     string
-	}
+	DisableOOMKiller bool `json:"disableOOMKiller"`
+	Memory           struct {
+		specs.LinuxMemory
+		Swappiness *int64 `json:"swappiness"` // -1 leaves it alone
+	} `json:"memory"`
+	CPU     specs.LinuxCPU `json:"cpu"`
 	BlockIO struct {
 		specs.LinuxBlockIO
 
@@ -31,39 +28,59 @@ type draftResources struct {
 		BlkioWeightDevice                                         string
 		BlkioThrottleReadBpsDevice, BlkioThrottleWriteBpsDevice   string
 		BlkioThrottleReadIopsDevice, BlkioThrottleWriteIopsDevice string
-	}
-	HugepageLimits []specs.LinuxHugepageLimit
-	Network        struct {
-		ClassID    string
+	} `json:"blockIO"`
+	Network struct {
+		ClassID    nameOrNumber
 		Priorities []specs.LinuxInterfacePriority
-	}
+	} `json:"network"`
 }
 
 func (r draftResources) current(l *problems.List) *specs.LinuxResources {
-	memory := specs.LinuxMemory{
-		Limit: unless(0, r.Memory.Limit), Reservation: unless(0, r.Memory.Reservation), Swap: unless(0, r.Memory.Swap),
-		Kernel:     unless(0, r.Memory.Kernel), //nolint:staticcheck // it is the executor's to honour or refuse
-		Swappiness: unless(0, uint64(max(r.Memory.Swappiness, 0))), DisableOOMKiller: unless(false, r.DisableOOMKiller),
+	resources := r.LinuxResources
+	resources.Memory, resources.CPU, resources.BlockIO, resources.Network = r.memory(l), r.cpu(), r.blockIO(l), r.network(l)
+	return &resources
+}
+
+// nonZero returns nil for the draft's way of saying "not set".
+func nonZero[T int64 | uint64](value *T) *T {
+	if value == nil || *value == 0 {
+		return nil
 	}
-	if r.Memory.Swap == -1 { // the draft's "no swap"; today -1 means "no limit"
-		memory.Swap = memory.Limit
+	return value
+}
+
+func (r draftResources) memory(l *problems.List) *specs.LinuxMemory {
+	m := r.Memory.LinuxMemory
+	m.Limit, m.Reservation, m.Swap = nonZero(m.Limit), nonZero(m.Reservation), nonZero(m.Swap)
+	m.Kernel = nonZero(m.Kernel) //nolint:staticcheck // it is the executor's to honour or refuse
+	m.DisableOOMKiller = cmp.Or(m.DisableOOMKiller, unless(false, r.DisableOOMKiller))
+	if swappiness := r.Memory.Swappiness; swappiness != nil && *swappiness >= 0 {
+		m.Swappiness = new(uint64(*swappiness))
 	}
-	resources := &specs.LinuxResources{
-		Pids: r.Pids, Devices: r.Devices, Rdma: r.Rdma, Unified: r.Unified,
-		Memory: unless(specs.LinuxMemory{}, memory), HugepageLimits: r.HugepageLimits, BlockIO: r.blockIO(l),
-		CPU: unless(specs.LinuxCPU{}, specs.LinuxCPU{
-			Shares: unless(0, r.CPU.Shares), Quota: unless(0, r.CPU.Quota), Period: unless(0, r.CPU.Period), Cpus: r.CPU.Cpus, Mems: r.CPU.Mems,
-			RealtimeRuntime: unless(0, r.CPU.RealtimeRuntime), RealtimePeriod: unless(0, r.CPU.RealtimePeriod),
-		}),
-	}
-	if r.Network.ClassID != "" || len(r.Network.Priorities) > 0 {
-		class, err := strconv.ParseUint(cmp.Or(r.Network.ClassID, "0"), 0, 32)
-		if err != nil {
-			l.Add(RuntimeFile+": linux.resources.network.classId", "%q is not a number of 32 bits", r.Network.ClassID)
+	if m.Swap != nil && *m.Swap == -1 { // the draft's "no swap"; today -1 means "no limit"
+		if m.Swap = m.Limit; m.Limit == nil || *m.Limit < 0 {
+			l.Add(RuntimeFile+": linux.resources.memory.swap", "-1 forbids swap, which needs a limit on memory")
 		}
-		resources.Network = &specs.LinuxNetwork{ClassID: unless(0, uint32(class)), Priorities: r.Network.Priorities}
 	}
-	return resources
+	return unless(specs.LinuxMemory{}, m)
+}
+
+func (r draftResources) cpu() *specs.LinuxCPU {
+	c := r.CPU
+	c.Shares, c.Quota, c.Period = nonZero(c.Shares), nonZero(c.Quota), nonZero(c.Period)
+	c.RealtimeRuntime, c.RealtimePeriod = nonZero(c.RealtimeRuntime), nonZero(c.RealtimePeriod)
+	return unless(specs.LinuxCPU{}, c)
+}
+
+func (r draftResources) network(l *problems.List) *specs.LinuxNetwork {
+	class, err := strconv.ParseUint(r.Network.ClassID.String(), 0, 32)
+	if err != nil {
+		l.Add(RuntimeFile+": linux.resources.network.classId", "%q is not a number of 32 bits", r.Network.ClassID)
+	}
+	if class == 0 && len(r.Network.Priorities) == 0 {
+		return nil
+	}
+	return &specs.LinuxNetwork{ClassID: unless(0, uint32(class)), Priorities: r.Network.Priorities}
 }
 
 func (r draftResources) blockIO(l *problems.List) *specs.LinuxBlockIO {

@@ -2,6 +2,7 @@ package bundle
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"errors"
 	"io/fs"
@@ -59,6 +60,7 @@ func means(written, wanted object) bool {
 	if err != nil {
 		return false
 	}
+	spec.Linux = cmp.Or(spec.Linux, new(specs.Linux)) // as loading does
 	known, _ := recode[object](spec)
 	return bytes.Equal(encode(known), encode(wanted))
 }

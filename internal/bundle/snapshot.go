@@ -38,7 +38,8 @@ func Snapshot(ctx context.Context, c *oci.Container, dir, podState string) error
 	return Create(dir, func(staged string) error {
 		b := &Bundle{Bundle: &oci.Bundle{Dir: staged, Spec: spec}}
 		spec.Root.Path = "rootfs"
-		if err := copyRoot(ctx, c, b.RootPath(), state.Status != oci.StatePaused); err != nil {
+		delete(spec.Annotations, profileAnnotation) // the spec has its effects
+		if err := whilePaused(ctx, c, func() error { return copyRoot(ctx, c, b.RootPath()) }); err != nil {
 			return err
 		}
 		for i, m := range spec.Mounts {
@@ -58,13 +59,7 @@ func Snapshot(ctx context.Context, c *oci.Container, dir, podState string) error
 	})
 }
 
-func copyRoot(ctx context.Context, c *oci.Container, to string, pause bool) (err error) {
-	if pause {
-		if err := c.Pause(ctx); err != nil {
-			return err
-		}
-		defer func() { err = errors.Join(err, c.Resume(context.WithoutCancel(ctx))) }()
-	}
+func copyRoot(ctx context.Context, c *oci.Container, to string) error {
 	root, err := c.OpenRoot()
 	if err != nil {
 		return err

@@ -46,6 +46,11 @@ func SplitFiles(dir string) error {
 	if err != nil {
 		return err
 	}
+	for _, key := range []string{"version", "platform", "profile"} {
+		if file.has(key) {
+			return errkind.Conflict.Errorf("%s: a current bundle ignores this property and a split one does not; remove it first", key)
+		}
+	}
 	host, err := b.takeHostPart(file.object)
 	if err == nil {
 		err = b.MakeMountPoints()
@@ -92,23 +97,29 @@ func (b *Bundle) takeHostPart(config object) (host object, err error) {
 
 	config["version"], config["platform"] = config["ociVersion"], encode(platform{"linux", runtime.GOARCH})
 	delete(config, "ociVersion")
+	return host, b.takeMounts(config, host)
+}
+
+// takeMounts leaves a named point in config for each mount that it moves to host.
+func (b *Bundle) takeMounts(config, host object) error {
 	if !config.has("mounts") {
-		return host, nil
+		host["mounts"] = json.RawMessage("[]") // or it would get the standard ones
+		return nil
 	}
 	var mounts []object
 	if err := json.Unmarshal(config["mounts"], &mounts); err != nil {
-		return nil, err
+		return err
 	}
 	points := b.namePoints()
 	if len(mounts) != len(points) || slices.ContainsFunc(mounts, func(m object) bool { return m == nil }) {
-		return nil, errkind.Invalid.Errorf("mounts: is not one list of objects")
+		return errkind.Invalid.Errorf("mounts: is not one list of objects")
 	}
 	for i, m := range mounts {
 		delete(m, "destination")
 		m["name"] = encode(points[i].Name)
 	}
 	config["mounts"], host["mounts"] = encode(points), encode(mounts)
-	return host, nil
+	return nil
 }
 
 // namePoints names each mount after its destination: /dev/pts is "dev-pts".

@@ -62,8 +62,15 @@ func (b *Bundle) confine(host *hostSettings, chosen profile.Name) error {
 	if b.profile == profile.Privileged && chosen == "" {
 		refuse(&l, "profile")
 	}
+	if r := b.Spec.Linux.Resources; chosen == profile.Untrusted && r != nil && !withinUntrusted(r.Pids) {
+		r.Pids = nil // only the host may go beyond the profile's limit
+	}
 	profile.Isolate(b.Spec)
 	return l.Err()
+}
+
+func withinUntrusted(pids *specs.LinuxPids) bool {
+	return pids != nil && pids.Limit != nil && *pids.Limit >= 0 && *pids.Limit <= profile.UntrustedPIDs
 }
 
 func refuse(l *problems.List, field string) {

@@ -14,13 +14,18 @@ import (
 	"github.com/cri-oci/cri-oci/internal/xattr"
 )
 
-const paxXattr = "SCHILY.xattr."
+const (
+	paxXattr   = "SCHILY.xattr."
+	accessACL  = "system.posix_acl_access"
+	defaultACL = "system.posix_acl_default"
+)
 
 // attributes are all that a file has besides its name, kind and content.
 type attributes struct {
 	uid, gid, mode uint32
 	atime, mtime   unix.Timespec
 	xattrs         map[string]string
+	dropsInherited bool // the access lists that a new file has from its folder's default one
 }
 
 func headerAttributes(h *tar.Header) (attributes, error) {
@@ -89,6 +94,11 @@ func (a attributes) apply(dirfd int, name string) error {
 			return fmt.Errorf("set owner %d:%d: %w", a.uid, a.gid, err)
 		}
 	}
+	if a.dropsInherited {
+		if err := dropACLs(procPath(dirfd, name)); err != nil {
+			return err
+		}
+	}
 	for key, value := range a.xattrs {
 		err := unix.Lsetxattr(procPath(dirfd, name), key, []byte(value), 0)
 		// Layers made on macOS carry namespaces that Linux lacks, and only files and folders
@@ -105,4 +115,18 @@ func (a attributes) apply(dirfd int, name string) error {
 		}
 	}
 	return unix.UtimesNanoAt(dirfd, name, []unix.Timespec{a.atime, a.mtime}, unix.AT_SYMLINK_NOFOLLOW)
+}
+
+func hasDefaultACL(dirfd int) bool {
+	_, err := unix.Fgetxattr(dirfd, defaultACL, nil)
+	return err == nil
+}
+
+func dropACLs(path string) error {
+	for _, name := range []string{accessACL, defaultACL} {
+		if err := unix.Lremovexattr(path, name); err != nil && err != unix.ENODATA {
+			return fmt.Errorf("remove the inherited %s: %w", name, err)
+		}
+	}
+	return nil
 }

@@ -125,6 +125,8 @@ func (u *unpacker) entry(h *tar.Header) error {
 	if err != nil {
 		return err
 	}
+	// A flat tree must be the very one that was packed. A hard link has no attributes of its own.
+	attrs.dropsInherited = u.mode == flat && h.Typeflag != tar.TypeLink && h.Typeflag != tar.TypeSymlink && hasDefaultACL(dir.fd)
 	switch h.Typeflag {
 	case tar.TypeReg, tar.TypeCont, tar.TypeGNUSparse:
 		return u.file(dir, name, h, attrs)

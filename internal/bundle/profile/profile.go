@@ -24,8 +24,8 @@ const (
 	Untrusted  Name = "untrusted"
 )
 
-// untrustedPIDs is how many threads an untrusted container may have, unless its limits say so.
-const untrustedPIDs = 1024
+// UntrustedPIDs is how many threads an untrusted container may have, unless its limits say so.
+const UntrustedPIDs = 1024
 
 // Apply changes spec, which has a process and a Linux section, to the profile.
 func (n Name) Apply(spec *specs.Spec) error {
@@ -92,7 +92,7 @@ func distrust(spec *specs.Spec) (err error) {
 		spec.Process.ApparmorProfile = oci.DefaultAppArmorProfile
 	}
 	limits := resources(spec)
-	limits.Pids = cmp.Or(limits.Pids, &specs.LinuxPids{Limit: new(int64(untrustedPIDs))})
+	limits.Pids = cmp.Or(limits.Pids, &specs.LinuxPids{Limit: new(int64(UntrustedPIDs))})
 	spec.Linux.Seccomp, err = seccomp.GetDefaultProfile(spec)
 	return err
 }

@@ -148,3 +148,60 @@ func TestSecurityProfiles(t *testing.T) {
 	u.want(`echo '{"profile": "privileged"}' >b/runtime.json; cri-oci run $ID b`, u.do(`grep CapBnd /proc/self/status | cut -f2`)+" 0 0 devices")
 	u.refused(`cri-oci run --profile trusted $ID b`, `"trusted" is not default, privileged or untrusted`)
 }
+
+func TestADraftsResourcesAreConvertedWithTheLaterFields(t *testing.T) {
+	u := newUser(t)
+	u.draft("true")
+	for written, want := range map[string]string{
+		`"cpu": {"shares": 0, "quota": 9000, "burst": 500, "idle": 1}`:            `{"cpu":{"burst":500,"idle":1,"quota":9000}}`,
+		`"memory": {"limit": 0, "kernelTCP": 8192, "checkBeforeUpdate": true}`:    `{"memory":{"checkBeforeUpdate":true,"kernelTCP":8192}}`,
+		`"memory": {"disableOOMKiller": true, "useHierarchy": true}`:              `{"memory":{"disableOOMKiller":true,"useHierarchy":true}}`,
+		`"disableOOMKiller": true, "memory": {"swappiness": 0}`:                   `{"memory":{"disableOOMKiller":true,"swappiness":0}}`,
+		`"memory": {"limit": 8192, "swap": -1, "swappiness": -1}`:                 `{"memory":{"limit":8192,"swap":8192}}`,
+		`"network": {"classId": "0x10"}, "hugepageLimits": null`:                  `{"network":{"classID":16}}`,
+		`"network": {"classID": 16}, "pids": {"limit": 9}`:                        `{"network":{"classID":16},"pids":{"limit":9}}`,
+		`"blockIO": {"blkioWeight": 20, "blkioThrottleReadBpsDevice": "8:0 100"}`: `{"blockIO":{"throttleReadBpsDevice":[{"major":8,"minor":0,"rate":100}],"weight":20}}`,
+		`"memory": {"swap": 0}, "cpu": {"cpus": ""}, "network": {"classId": ""}`:  `null`,
+	} {
+		u.write("b/runtime.json", `{"linux": {"resources": {`+written+`}}}`)
+		u.want(`cri-oci bundle convert b | jq -cS .linux.resources`, want)
+	}
+}
+
+func TestAHostsDevicesLeaveADraftsLimitsAlone(t *testing.T) {
+	u := newUser(t)
+	u.ocf(`"memory": 64, "cpus": 0.5, "devices": ["kmsg"], "processes": [{` + shell(`head -c1 /dev/extra | wc -c; test -e /dev/kmsg || echo gone; `+readLimits) + `}]`)
+	u.write("b/runtime.json", `{"linux": {"devices": [{"path": "/dev/extra", "type": "c", "major": 1, "minor": 5, "permissions": "r"}]}}`)
+	u.want(`cri-oci run $ID b`, "1 gone 67108864 50000")
+	u.want(markPulled+`cri-oci bundle convert b | jq -c '.linux.resources.devices[]'`, `{"allow":true,"type":"c","major":1,"minor":5,"access":"r"}`)
+}
+
+func TestAHostsEmptyListTakesAwayADrafts(t *testing.T) {
+	u := newUser(t)
+	u.ocf(`"events": {"post-stop": [{"path": "/bin/true"}]}, "processes": [{"args": ["sh"]}]`)
+	u.write("b/runtime.json", `{"hooks": {"poststop": []}, "linux": {"maskedPaths": [], "namespaces": []}}`)
+	u.want(`cri-oci bundle convert b | jq -c '[.hooks.poststop, .linux.maskedPaths, (.linux.namespaces | length)]'`, "[null,null,6]")
+}
+
+func TestASettingInTheWrongPlaceIsRefused(t *testing.T) {
+	u := newUser(t)
+	for change, message := range map[string]string{
+		`edit b/config.json '.mounts += [{"type": "tmpfs", "destination": "/tmp"}]'`: "mounts[5].path: is missing",
+		`edit b/config.json '.mounts += [{"name": "data", "path": "/tmp"}]'`:         `mounts[5].name: "data" names an earlier`,
+		`edit b/config.json '.linux.apparmorProfile = "strict"'`:                     "linux.apparmorProfile: belongs in runtime.json",
+		`echo '{"root": {"readonly": true}}' >b/runtime.json`:                        "runtime.json: root: only config.json",
+		`echo '{"linux": {"resources": {"memory": {"swap": -1}}}}' >b/runtime.json`:  "memory.swap: -1 forbids swap",
+	} {
+		u.draft("true")
+		u.refused(`rm -f b/runtime.json; `+change+`; cri-oci run $ID b`, message)
+	}
+}
+
+func TestAllProcessesOfADraftAreConfinedAlike(t *testing.T) {
+	u := newUser(t)
+	const describe = `echo $(ulimit -n; cat /proc/self/oom_score_adj; grep -E 'CapBnd|NoNew|Seccomp:' /proc/self/status | cut -f2)`
+	u.ocf(`"capabilities": ["KILL"], "processes": [{` + shell(`until test -e /tmp/done; do sleep 0.05; done; `+describe) + `}, {` + shell(describe+`; touch /tmp/done`) + `}]`)
+	u.write("b/runtime.json", `{"process": {"noNewPrivileges": true, "oomScoreAdj": 900}, "linux": {"rlimits": [{"type": "RLIMIT_NOFILE", "soft": 99, "hard": 99}],
+		"seccomp": {"defaultAction": "SCMP_ACT_ALLOW", "syscalls": [{"name": "sync", "action": "SCMP_ACT_ERRNO"}]}}}`)
+	u.want(`cri-oci run $ID b | uniq -c`, "2 99 900 0000000000000020 1 2")
+}

@@ -66,3 +66,30 @@ func TestCopySharesBlocksWhereItCan(t *testing.T) {
 	u.want(`truncate -s 320M disk; mkfs.xfs -q disk; mkdir xfs; mount -o loop disk xfs; trap 'umount xfs' EXIT
 		cri-oci spec -b b; cp -a b xfs/b; sync -f xfs; cri-oci bundle copy xfs/b xfs/c; filefrag -v xfs/c/rootfs/bin/sh | grep -m1 -o shared`, "shared")
 }
+
+func TestApplyKeepsTheProfileOfTheCommandLine(t *testing.T) {
+	u := newUser(t)
+	u.write("b/rootfs/limit", `cd /sys/fs/cgroup; cat pids.max pids/pids.max 2>/dev/null; true`)
+	u.want(`cri-oci spec -b b; runs b 'exec sleep 1000'; echo '{"profile": "untrusted"}' >b/runtime.json
+		cri-oci run -d --profile default $ID b </dev/null >out 2>&1; cri-oci bundle apply $ID; cri-oci exec $ID sh /limit`, "max")
+	u.want(`edit b/config.json '.annotations["cri-oci.bundle.profile"] = "privileged"'; cri-oci bundle convert b | jq .annotations`, "null")
+}
+
+func TestApplyLeavesAContainerPausedOnlyIfItWas(t *testing.T) {
+	u := newUser(t)
+	const apply = `cri-oci bundle apply $ID; cri-oci state $ID | jq -r .status; awk '/open files/{print $4}' /proc/$(cat pid)/limits`
+	u.want(`cri-oci spec -b b; runs b 'exec sleep 1000'; cri-oci run -d --pid-file pid $ID b </dev/null >out 2>&1
+		edit b/config.json '.process.rlimits[0].soft = 77'; `+apply, "running 77")
+	u.want(`cri-oci pause $ID; edit b/config.json '.process.rlimits[0].soft = 78'; `+apply, "paused 78")
+}
+
+func TestSplitAddsNothingToASparseBundle(t *testing.T) {
+	u := newUser(t)
+	u.do(`cri-oci spec -b b; edit b/config.json '.future = 1 | del(.mounts, .linux)'; jq -S . b/config.json >whole`)
+	u.want(`cri-oci bundle split b; cri-oci bundle convert b | jq .mounts; cri-oci bundle join b; jq -S . b/config.json | diff whole -`, "null")
+	u.refused(`edit b/config.json '.profile = "privileged"'; cri-oci bundle split b`, "profile: a current bundle ignores")
+}
+
+func TestSplitKeepsAPrivateConfigurationPrivate(t *testing.T) {
+	newUser(t).want(`cri-oci spec -b b; chown 5:6 b/config.json; chmod 600 b/config.json; cri-oci bundle split b; stat -c '%a %u:%g' b/*.json`, "600 5:6 600 5:6")
+}

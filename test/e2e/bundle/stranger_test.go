@@ -45,3 +45,10 @@ func TestSealWritesThroughNothingThatTheBundleHolds(t *testing.T) {
 func TestSplitRefusesAMountThatIsNoObject(t *testing.T) {
 	newUser(t).refused(`cri-oci spec -b b; edit b/config.json '.mounts += [null]'; cri-oci bundle split b`, "mounts: ")
 }
+
+func TestAPulledBundleCannotLiftTheUntrustedProfilesLimit(t *testing.T) {
+	u := newUser(t)
+	u.want(markPulled+`cri-oci spec -b b; for limit in -1 null 5000 10; do
+		edit b/config.json ".linux.resources.pids.limit = $limit"; cri-oci bundle convert --profile untrusted b | jq .linux.resources.pids.limit
+	done`, "1024 1024 1024 10")
+}
