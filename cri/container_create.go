@@ -8,8 +8,6 @@ import (
 	runtimeapi "k8s.io/cri-api/pkg/apis/runtime/v1"
 	crierrors "k8s.io/cri-api/pkg/errors"
 
-	"github.com/cri-oci/cri-oci/cri/internal/translate"
-	"github.com/cri-oci/cri-oci/image"
 	"github.com/cri-oci/cri-oci/sandbox"
 )
 
@@ -21,7 +19,7 @@ func (s *service) CreateContainer(ctx context.Context, request *runtimeapi.Creat
 	if err != nil {
 		return nil, fmt.Errorf("create container %s: %w", name, err)
 	}
-	config, spec, err := s.translator.Load().Container(pod, request, storedImages{s.images})
+	config, spec, err := s.translator.Load().Container(pod, request, s.images)
 	if err != nil {
 		return nil, fmt.Errorf("create container %s: %w", name, err)
 	}
@@ -33,17 +31,4 @@ func (s *service) CreateContainer(ctx context.Context, request *runtimeapi.Creat
 		return nil, err
 	}
 	return &runtimeapi.CreateContainerResponse{ContainerId: container.ID}, nil
-}
-
-// storedImages is the store as [translate.Images].
-type storedImages struct{ *image.Store }
-
-var _ translate.Images = storedImages{}
-
-func (s storedImages) LookupUser(img *image.Image, user string) (image.User, error) {
-	accounts, err := s.Accounts(img)
-	if err != nil {
-		return image.User{}, err
-	}
-	return accounts.Lookup(user)
 }

@@ -7,11 +7,12 @@ import (
 	"os"
 	"time"
 
-	specs "github.com/opencontainers/runtime-spec/specs-go"
+	"github.com/opencontainers/runtime-spec/specs-go"
 	"k8s.io/klog/v2"
 
 	"github.com/cri-oci/cri-oci/image"
 	"github.com/cri-oci/cri-oci/internal/errkind"
+	"github.com/cri-oci/cri-oci/internal/mountpoint"
 	"github.com/cri-oci/cri-oci/oci"
 	"github.com/cri-oci/cri-oci/sandbox/internal/hookdir"
 	"github.com/cri-oci/cri-oci/sandbox/internal/keeper"
@@ -168,7 +169,7 @@ func (b *containerBuilder) closeFiles() {
 		b.stdio = nil
 	}
 	for _, path := range b.staged {
-		if err := unmountAndRemove(path); err != nil {
+		if err := mountpoint.Remove(path); err != nil {
 			warn(err) // It goes with the pod's folder.
 		}
 	}

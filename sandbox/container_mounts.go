@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 	"path"
 	"path/filepath"
@@ -12,7 +11,8 @@ import (
 	"strings"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
-	"golang.org/x/sys/unix"
+
+	"github.com/cri-oci/cri-oci/internal/mountpoint"
 )
 
 func (b *containerBuilder) mountRoot(context.Context) error {
@@ -53,21 +53,9 @@ func (b *containerBuilder) mountImage(mount ImageMount) error {
 		return err
 	}
 	defer tree.Close()
-	info, err := tree.Stat()
-	if err != nil {
-		return err
-	}
 	stage := b.newStage()
-	if info.IsDir() {
-		err = os.Mkdir(stage, 0o700)
-	} else {
-		err = os.WriteFile(stage, nil, 0o600)
-	}
-	if err != nil {
+	if err := mountpoint.Attach(tree, stage); err != nil {
 		return err
-	}
-	if err := unix.MoveMount(int(tree.Fd()), "", unix.AT_FDCWD, stage, unix.MOVE_MOUNT_F_EMPTY_PATH); err != nil {
-		return &fs.PathError{Op: "attach at", Path: stage, Err: err}
 	}
 	b.bind(stage, path.Join("/", mount.Destination), "ro")
 	return nil

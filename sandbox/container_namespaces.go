@@ -8,6 +8,7 @@ import (
 	"github.com/opencontainers/runtime-spec/specs-go"
 
 	"github.com/cri-oci/cri-oci/internal/errkind"
+	"github.com/cri-oci/cri-oci/internal/mountpoint"
 )
 
 // joinPod puts the pod's namespaces, cgroup and files into the spec.
@@ -62,7 +63,7 @@ func (b *containerBuilder) holdPIDNamespace(target *container) (string, error) {
 		return "", err
 	}
 	process, pin := handle.Process(), b.newStage()
-	err = pinNamespace(fmt.Sprintf("/proc/%d/ns/pid", process.PID), pin)
+	err = mountpoint.Pin(fmt.Sprintf("/proc/%d/ns/pid", process.PID), pin)
 	if !process.Alive() {
 		return "", errkind.Conflict.Errorf("container %s, whose PID namespace it is to join, has exited", target.view().Name)
 	}

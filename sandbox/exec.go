@@ -5,11 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 	"sync/atomic"
 
-	specs "github.com/opencontainers/runtime-spec/specs-go"
+	"github.com/opencontainers/runtime-spec/specs-go"
 
+	"github.com/cri-oci/cri-oci/internal/environ"
 	"github.com/cri-oci/cri-oci/internal/errkind"
 	"github.com/cri-oci/cri-oci/internal/failpoint"
 	"github.com/cri-oci/cri-oci/oci"
@@ -123,7 +123,7 @@ func (n *Node) prepareExec(ctx context.Context, c *container, args []string, str
 
 func execProcess(process specs.Process, args []string, terminal bool) *specs.Process {
 	process.Args, process.Terminal, process.ConsoleSize = args, terminal, nil
-	if terminal && !slices.ContainsFunc(process.Env, func(variable string) bool { return strings.HasPrefix(variable, "TERM=") }) {
+	if _, set := environ.Lookup(process.Env, "TERM"); terminal && !set {
 		process.Env = append(slices.Clip(process.Env), "TERM=xterm")
 	}
 	return &process

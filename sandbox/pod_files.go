@@ -9,10 +9,11 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/opencontainers/runtime-spec/specs-go"
 	"golang.org/x/sys/unix"
 
 	"github.com/cri-oci/cri-oci/internal/errkind"
+	"github.com/cri-oci/cri-oci/internal/idmap"
+	"github.com/cri-oci/cri-oci/internal/mountpoint"
 )
 
 // Containers can write to the pod's files, so their tmpfs has a limit too.
@@ -47,40 +48,11 @@ func mountTmpfs(dir, source, options, label string) error {
 	return nil
 }
 
-func pinNamespace(source, pin string) error {
-	err := unix.Mknod(pin, unix.S_IFREG|0o400, 0)
-	if err == nil {
-		err = unix.Mount(source, pin, "", unix.MS_BIND, "")
-	}
-	if err != nil {
-		return &fs.PathError{Op: "pin a namespace at", Path: pin, Err: err}
-	}
-	return nil
-}
-
-// unmountAndRemove removes a mount point, with all that is mounted on it and below it.
-func unmountAndRemove(path string) error {
-	err := unix.Unmount(path, unix.MNT_DETACH|unix.UMOUNT_NOFOLLOW)
-	if err != nil && !errors.Is(err, unix.EINVAL) && !errors.Is(err, unix.ENOENT) {
-		return &fs.PathError{Op: "unmount", Path: path, Err: err}
-	}
-	if err := os.Remove(path); !errors.Is(err, fs.ErrNotExist) {
-		return err
-	}
-	return nil
-}
-
 // root returns the IDs that the pod's root has on the node.
 func (c *PodConfig) root() (uid, gid int) {
-	hostID := func(mappings []specs.LinuxIDMapping) int {
-		for _, m := range mappings {
-			if m.ContainerID == 0 {
-				return int(m.HostID)
-			}
-		}
-		return 0
-	}
-	return hostID(c.UIDMappings), hostID(c.GIDMappings)
+	uid, _ = idmap.OnHost(c.UIDMappings, 0)
+	gid, _ = idmap.OnHost(c.GIDMappings, 0)
+	return uid, gid
 }
 
 // podFiles are mounted in each container's /etc.
@@ -146,5 +118,5 @@ func nodeFile(path string) ([]byte, error) {
 }
 
 func (t *podTeardown) unmountFolder(context.Context) error {
-	return unmountAndRemove(t.podDir(t.pod.id))
+	return mountpoint.Remove(t.podDir(t.pod.id))
 }

@@ -7,14 +7,13 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 	"sync"
 
 	"k8s.io/klog/v2"
 
+	"github.com/cri-oci/cri-oci/internal/capability"
 	"github.com/cri-oci/cri-oci/internal/cgroup"
-	"github.com/cri-oci/cri-oci/oci"
 	"github.com/cri-oci/cri-oci/sandbox/internal/keeper"
 )
 
@@ -26,7 +25,7 @@ const initCgroupFile = "init.cgroup"
 
 // initOOMScore spares process 1, whose end is the whole pod's. Where that is not allowed it is nil.
 var initOOMScore = sync.OnceValue(func() *int {
-	if slices.Contains(oci.HostCapabilities(), "CAP_SYS_RESOURCE") {
+	if capability.CanRaiseLimits() {
 		return new(-998)
 	}
 	return nil

@@ -7,6 +7,7 @@ import (
 
 	"github.com/opencontainers/runtime-spec/specs-go"
 
+	"github.com/cri-oci/cri-oci/internal/mountpoint"
 	"github.com/cri-oci/cri-oci/oci"
 )
 
@@ -67,7 +68,7 @@ func (b *podBuilder) nameNetns(context.Context) error {
 	if err := os.MkdirAll(filepath.Dir(pin), 0o755); err != nil {
 		return err
 	}
-	return pinNamespace(filepath.Join(b.dir, string(specs.NetworkNamespace)), pin)
+	return mountpoint.Pin(filepath.Join(b.dir, string(specs.NetworkNamespace)), pin)
 }
 
 func (b *podBuilder) setSysctls(ctx context.Context) error {

@@ -5,6 +5,8 @@ import (
 	"fmt"
 
 	"golang.org/x/sync/errgroup"
+
+	"github.com/cri-oci/cri-oci/internal/mountpoint"
 )
 
 // StopPod kills the pod's containers and releases its network, namespaces and files. An unknown
@@ -85,7 +87,7 @@ func (t *podTeardown) stop(ctx context.Context) error {
 		{"pod.stop.intent", t.saveIntent},
 		{"pod.stop.network", t.detachNetwork}, // while its namespace exists, which some plugins need
 		{"pod.stop.record", t.saveDetached},
-		{"pod.stop.netns", func(context.Context) error { return unmountAndRemove(netnsPath(t.pod.id)) }},
+		{"pod.stop.netns", func(context.Context) error { return mountpoint.Remove(netnsPath(t.pod.id)) }},
 		{"pod.stop.folder", t.unmountFolder},
 		{"pod.stop.publish", t.publishStop},
 	})

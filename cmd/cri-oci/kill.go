@@ -3,13 +3,10 @@ package main
 import (
 	"context"
 	"fmt"
-	"strconv"
-	"strings"
-	"syscall"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/sys/unix"
 
+	"github.com/cri-oci/cri-oci/internal/signame"
 	"github.com/cri-oci/cri-oci/oci"
 )
 
@@ -21,10 +18,11 @@ func newKillCommand(g *globals) *cobra.Command {
 		Short: "Send a signal, by default TERM, to a container's first process",
 		Args:  idAnd(1),
 		RunE: g.onContainer("signal", func(_ context.Context, c *oci.Container, rest []string) error {
-			signal, err := parseSignal(append(rest, "TERM")[0])
+			name := append(rest, "TERM")[0]
+			signal, known := signame.Parse(name)
 			switch {
-			case err != nil:
-				return err
+			case !known:
+				return fmt.Errorf("unknown signal %q", name)
 			case all:
 				return c.SignalAll(signal)
 			case exec != 0:
@@ -44,30 +42,4 @@ func newKillCommand(g *globals) *cobra.Command {
 	cmd.Flags().IntVar(&exec, "exec", 0, "signal all that stems from the same exec as the process of this `ID`")
 	cmd.MarkFlagsMutuallyExclusive("all", "pid", "exec")
 	return cmd
-}
-
-// The real-time signals, as the C libraries number them.
-const (
-	firstRealTime = 34
-	lastRealTime  = 64
-)
-
-// parseSignal reads a number, or a name such as term, SIGKILL or RTMIN+3.
-func parseSignal(text string) (syscall.Signal, error) {
-	if n, err := strconv.ParseUint(text, 10, 8); err == nil && n <= lastRealTime {
-		return syscall.Signal(n), nil
-	}
-	name := strings.TrimPrefix(strings.ToUpper(text), "SIG")
-	if signal := unix.SignalNum("SIG" + name); signal != 0 {
-		return signal, nil
-	}
-	for n := range lastRealTime - firstRealTime + 1 {
-		switch {
-		case name == "RTMIN+"+strconv.Itoa(n), name == "RTMIN":
-			return syscall.Signal(firstRealTime + n), nil
-		case name == "RTMAX-"+strconv.Itoa(n), name == "RTMAX":
-			return syscall.Signal(lastRealTime - n), nil
-		}
-	}
-	return 0, fmt.Errorf("unknown signal %q", text)
 }

@@ -1,7 +1,6 @@
 package translate
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -17,54 +16,65 @@ import (
 	runtimeapi "k8s.io/cri-api/pkg/apis/runtime/v1"
 
 	"github.com/cri-oci/cri-oci/internal/errkind"
+	"github.com/cri-oci/cri-oci/internal/idmap"
+	"github.com/cri-oci/cri-oci/internal/problems"
 )
 
 // restrictions are the mount options that a request may add. None of them grants anything.
 var restrictions = []string{"noexec", "nodev", "nosuid", "nosymfollow", "noatime", "nodiratime"}
 
-// bindMount translates a volume on the host. The executor follows symbolic links in its source.
-func (c *container) bindMount(request *runtimeapi.Mount, destination string) (specs.Mount, error) {
+// addBindMount adds a volume on the host. The executor follows symbolic links in its source.
+func (c *container) addBindMount(request *runtimeapi.Mount, destination string) error {
 	mount := specs.Mount{
 		Destination: destination, Type: "bind", Source: request.GetHostPath(),
 		UIDMappings: idMappings(request.GetUidMappings()), GIDMappings: idMappings(request.GetGidMappings()),
 	}
+	var invalid problems.List
+	idmap.Validate(&invalid, "uidMappings", mount.UIDMappings)
+	idmap.Validate(&invalid, "gidMappings", mount.GIDMappings)
 	switch {
 	case !filepath.IsAbs(mount.Source):
-		return mount, errkind.Invalid.Errorf("source %q is not an absolute path", mount.Source)
+		return errkind.Invalid.Errorf("source %q is not an absolute path", mount.Source)
 	case request.GetImageSubPath() != "":
-		return mount, errkind.Invalid.Errorf("image_sub_path needs an image")
+		return errkind.Invalid.Errorf("image_sub_path needs an image")
 	case (mount.UIDMappings == nil) != (mount.GIDMappings == nil):
-		return mount, errkind.Invalid.Errorf("uidMappings and gidMappings only go together")
+		return errkind.Invalid.Errorf("uidMappings and gidMappings only go together")
+	case len(invalid) > 0:
+		return invalid
 	}
-	if err := cmp.Or(checkIDMappings(mount.UIDMappings), checkIDMappings(mount.GIDMappings)); err != nil {
-		return mount, fmt.Errorf("ID mappings: %w", err)
+	var err error
+	if mount.Options, err = c.bindOptions(request); err != nil {
+		return err
 	}
-	existing, err := c.findSource(mount.Source)
+	c.binds, c.reported = append(c.binds, mount), append(c.reported, request)
+	return nil
+}
+
+func (c *container) bindOptions(request *runtimeapi.Mount) ([]string, error) {
+	existing, err := c.findSource(request.GetHostPath())
 	if err != nil {
-		return mount, err
+		return nil, err
 	}
 	propagation, err := c.propagation(existing, request.GetPropagation())
 	if err != nil {
-		return mount, err
+		return nil, err
 	}
-
 	access := "rw"
 	if request.GetRecursiveReadOnly() {
 		access = "rro"
 	} else if request.GetReadonly() {
 		access = "ro"
 	}
-	mount.Options = []string{"rbind", propagation, access}
-	if mount.UIDMappings != nil {
-		mount.Options = append(mount.Options, "idmap")
+	options := []string{"rbind", propagation, access}
+	if len(request.GetUidMappings()) > 0 {
+		options = append(options, "idmap")
 	}
 	for _, option := range request.GetMountOptions() {
 		if !slices.Contains(restrictions, option) {
-			return mount, errkind.Invalid.Errorf("mount option %q is none of %s", option, strings.Join(restrictions, ", "))
+			return nil, errkind.Invalid.Errorf("mount option %q is none of %s", option, strings.Join(restrictions, ", "))
 		}
-		mount.Options = append(mount.Options, option)
 	}
-	return mount, nil
+	return append(options, request.GetMountOptions()...), nil
 }
 
 // findSource returns source if it exists. If it is to be made, it returns the folder above that does.
@@ -81,8 +91,8 @@ func (c *container) findSource(source string) (string, error) {
 	}
 }
 
-// propagation returns the mount option for a mode. The kernel would accept it on a private
-// source too, and then propagate nothing.
+// propagation returns the mount option for a mode, and lets the root propagate as far. The kernel
+// would accept the option on a private source too, and then propagate nothing.
 func (c *container) propagation(source string, mode runtimeapi.MountPropagation) (string, error) {
 	if mode == runtimeapi.MountPropagation_PROPAGATION_PRIVATE {
 		return "rprivate", nil

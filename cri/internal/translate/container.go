@@ -9,15 +9,15 @@ import (
 	"k8s.io/klog/v2"
 
 	"github.com/cri-oci/cri-oci/image"
+	"github.com/cri-oci/cri-oci/internal/capability"
 	"github.com/cri-oci/cri-oci/internal/errkind"
 	"github.com/cri-oci/cri-oci/sandbox"
 )
 
-// Images is what translation needs of the image store.
+// Images is what translation needs of an [image.Store].
 type Images interface {
 	Resolve(ref string) (*image.Image, error)
-	// LookupUser resolves a user, written as in an image's configuration, in the image's files.
-	LookupUser(img *image.Image, user string) (image.User, error)
+	Accounts(img *image.Image) (*image.Accounts, error)
 }
 
 // Container translates a request for a container in the pod. The spec lacks what
@@ -48,8 +48,9 @@ func (t *Translator) Container(pod *sandbox.Pod, call *runtimeapi.CreateContaine
 		c.setCapabilities,
 		c.setSeccomp, // after the capabilities, on which a profile may depend
 		c.setAppArmor,
-		c.setLabels,
+		c.setSELinux,
 		c.setResources,
+		c.setMasks,
 		c.setMounts,
 		c.addDevices,
 		c.addCDIDevices,
@@ -78,8 +79,9 @@ type container struct {
 	class        *handler
 	image        *image.Image
 	home         string
-	capabilities capabilitySet
-	mounts       []*runtimeapi.Mount // as status reports them
+	capabilities capability.Set
+	binds        []specs.Mount
+	reported     []*runtimeapi.Mount // the volumes, as status reports them
 
 	config sandbox.ContainerConfig
 	spec   *specs.Spec

@@ -11,6 +11,7 @@ import (
 	"google.golang.org/protobuf/proto"
 	runtimeapi "k8s.io/cri-api/pkg/apis/runtime/v1"
 
+	"github.com/cri-oci/cri-oci/internal/capability"
 	"github.com/cri-oci/cri-oci/internal/errkind"
 )
 
@@ -58,15 +59,15 @@ func TestUsersAndGroups(t *testing.T) {
 func TestCapabilities(t *testing.T) {
 	const kill, bpf = 1 << unix.CAP_KILL, 1 << unix.CAP_BPF
 	f := newFixture(t)
-	for request, want := range map[string][2]capabilitySet{ // granted, ambient
+	for request, want := range map[string][2]capability.Set{ // granted, ambient
 		``: {defaultCapabilities},
 		`add_capabilities: "bpf" drop_capabilities: "CAP_KILL"`:      {defaultCapabilities&^kill | bpf},
 		`add_capabilities: "BPF" drop_capabilities: "ALL"`:           {bpf},
-		`add_capabilities: "ALL" drop_capabilities: "KILL"`:          {allCapabilities &^ kill},
+		`add_capabilities: "ALL" drop_capabilities: "KILL"`:          {capability.All &^ kill},
 		`add_ambient_capabilities: "BPF" drop_capabilities: "all"`:   {bpf, bpf},
 		`add_ambient_capabilities: "KILL" drop_capabilities: "KILL"`: {defaultCapabilities &^ kill},
 	} {
-		granted, ambient := want[0].names(), want[1].names()
+		granted, ambient := want[0].Names(), want[1].Names()
 		same(t, request, f.spec(security(`capabilities {`+request+`}`)).Process.Capabilities, &specs.LinuxCapabilities{
 			Bounding: granted, Effective: granted, Permitted: granted, Inheritable: ambient, Ambient: ambient,
 		})
@@ -82,7 +83,7 @@ func TestANestedNodeLowersDefaultsAndRefusesWhatItLacks(t *testing.T) {
 		f.host.rlimits[i].ceiling = 4096
 	}
 	process := f.spec(`linux {resources {oom_score_adj: -997} security_context {privileged: true}}`).Process
-	same(t, "capabilities", process.Capabilities.Bounding, f.host.capabilities.names())
+	same(t, "capabilities", process.Capabilities.Bounding, f.host.capabilities.Names())
 	same(t, "OOM score", *process.OOMScoreAdj, 100)
 	if !slices.Contains(process.Rlimits, specs.POSIXRlimit{Type: "RLIMIT_NOFILE", Soft: 4096, Hard: 4096}) {
 		t.Errorf("the limits are %v", process.Rlimits)
@@ -104,7 +105,7 @@ func TestAPrivilegedDebuggerJoinsAPodThatWasNotRunPrivileged(t *testing.T) {
 	pod := f.runPod()
 	_, spec, err := f.translator().Container(pod, request, f)
 	f.must(err)
-	same(t, "the capabilities", spec.Process.Capabilities.Bounding, capabilityNames)
+	same(t, "the capabilities", spec.Process.Capabilities.Bounding, capability.Names)
 
 	pod.Handler = UntrustedHandler
 	_, _, err = f.translator().Container(pod, request, f)
@@ -119,7 +120,7 @@ func TestAPrivilegedContainerIsNotConfined(t *testing.T) {
 	if l := spec.Linux; l.Seccomp != nil || l.MaskedPaths != nil || l.ReadonlyPaths != nil || l.Namespaces != nil || spec.Process.ApparmorProfile != "" {
 		t.Errorf("it is confined: %+v, AppArmor %q", l, spec.Process.ApparmorProfile)
 	}
-	same(t, "capabilities", spec.Process.Capabilities.Effective, allCapabilities.names())
+	same(t, "capabilities", spec.Process.Capabilities.Effective, capability.All.Names())
 	same(t, "device rules", spec.Linux.Resources.Devices, []specs.LinuxDeviceCgroup{{Allow: true, Access: "rwm"}})
 	for _, mount := range spec.Mounts {
 		if slices.Contains(mount.Options, "ro") {
@@ -256,6 +257,7 @@ func TestBadContainersAreRefusedWithTheirCause(t *testing.T) {
 			security(`privileged: true`):                                   "its pod is not",
 			security(`run_as_user {value: 4294967296}`):                    "outside",
 			security(`supplemental_groups: -1`):                            "outside",
+			security(`run_as_username: "nemo"`):                            "nemo",
 			security(`run_as_group {value: 7}`):                            "needs run_as_user",
 			security(`run_as_user {} run_as_username: "www"`):              "exclude",
 			security(`capabilities {drop_capabilities: "KIL"}`):            `"KIL"`,
@@ -272,7 +274,6 @@ func TestBadContainersAreRefusedWithTheirCause(t *testing.T) {
 			`image {image: "missing"}`:                              "missing",
 			`devices {host_path: "$DIR/gone"}`:                      "does not exist",
 			`CDI_devices {name: "v.example/gpu=0"}`:                 "v.example/gpu=0",
-			security(`run_as_username: "nemo"`):                     "nemo",
 			security(`seccomp_profile_path: "localhost/$DIR/gone"`): "does not exist",
 		},
 		errkind.Unsupported: {security(`apparmor {}`): "no AppArmor"},

@@ -6,17 +6,20 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"testing/fstest"
 
 	"github.com/google/go-cmp/cmp"
 	"github.com/google/go-cmp/cmp/cmpopts"
 	"github.com/opencontainers/go-digest"
-	v1 "github.com/opencontainers/image-spec/specs-go/v1"
+	"github.com/opencontainers/image-spec/specs-go/v1"
 	"github.com/opencontainers/runtime-spec/specs-go"
 	"google.golang.org/protobuf/encoding/prototext"
 	"google.golang.org/protobuf/proto"
 	runtimeapi "k8s.io/cri-api/pkg/apis/runtime/v1"
 
 	"github.com/cri-oci/cri-oci/image"
+	"github.com/cri-oci/cri-oci/internal/accounts"
+	"github.com/cri-oci/cri-oci/internal/capability"
 	"github.com/cri-oci/cri-oci/internal/errkind"
 	"github.com/cri-oci/cri-oci/sandbox"
 )
@@ -27,6 +30,7 @@ type fixture struct {
 	host     *Host
 	settings Settings
 	image    v1.ImageConfig
+	accounts *image.Accounts
 	pod      string // the pod's configuration, in protobuf's text form
 	dir      string // stands for $DIR in requests
 }
@@ -38,10 +42,10 @@ func newFixture(t testing.TB) *fixture {
 	}
 	dir := t.TempDir()
 	return &fixture{
-		TB: t, dir: dir,
+		TB: t, dir: dir, accounts: readAccounts(t),
 		host: &Host{
 			cgroups:      Cgroups{Unified: true, Hugetlb: true, Swap: true},
-			capabilities: allCapabilities, minOOMScoreAdj: minOOMScoreAdj, rlimits: limits, initialUserNamespace: true,
+			capabilities: capability.All, minOOMScoreAdj: minOOMScoreAdj, rlimits: limits, initialUserNamespace: true,
 		},
 		settings: Settings{CDISpecDirs: []string{dir}},
 		image:    v1.ImageConfig{Cmd: []string{"sh"}},
@@ -125,18 +129,24 @@ func (f *fixture) Resolve(ref string) (*image.Image, error) {
 	}, nil
 }
 
-func (f *fixture) LookupUser(_ *image.Image, user string) (image.User, error) {
-	found, ok := map[string]image.User{
-		"":       {Home: "/root"},
-		"www":    {UID: 33, GID: 33, Groups: []uint32{50}, Home: "/var/www"},
-		"www:7":  {UID: 33, GID: 7, Groups: []uint32{50}},
-		"1000":   {UID: 1000},
-		"1000:7": {UID: 1000, GID: 7},
-	}[user]
-	if !ok {
-		return found, errkind.NotFound.Errorf("user %s does not exist", user)
+func (f *fixture) Accounts(*image.Image) (*image.Accounts, error) { return f.accounts, nil }
+
+func readAccounts(t testing.TB) *image.Accounts {
+	dir := t.TempDir()
+	written := os.CopyFS(dir, fstest.MapFS{
+		"etc/passwd": {Data: []byte("root:x:0:0::/root:\nwww:x:33:33::/var/www:\n")},
+		"etc/group":  {Data: []byte("staff:x:50:www\n")},
+	})
+	root, err := os.Open(dir)
+	if err := errors.Join(written, err); err != nil {
+		t.Fatal(err)
 	}
-	return found, nil
+	defer root.Close()
+	found, err := accounts.Read(root)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return found
 }
 
 // security wraps fields of a pod's or container's security context.

@@ -16,8 +16,8 @@ type Handler struct {
 	// Profile is "default", "privileged", "untrusted" or empty.
 	Profile Profile `json:"profile,omitempty"`
 	// BaseSpec is what each container's spec starts from. Its mounts and capabilities, if it has
-	// any, replace the default ones. Its root, namespaces, cgroup path, command and user are
-	// always the pod's and the request's.
+	// any, replace the default ones. Its root, hostname, namespaces, cgroup path, command, user,
+	// terminal, masks, SELinux labels and no-new-privileges are always the pod's and the request's.
 	BaseSpec *specs.Spec `json:"-"`
 	// Rlimits replace the default resource limits of the same type, and the base spec's.
 	Rlimits []specs.POSIXRlimit `json:"rlimits,omitempty"`
@@ -87,7 +87,7 @@ func (h *handler) newSpec() (*specs.Spec, error) {
 	process := present(&spec.Process)
 	process.Rlimits = slices.Clone(h.rlimits)
 	if process.Capabilities == nil {
-		process.Capabilities = &specs.LinuxCapabilities{Bounding: defaultCapabilities.names()}
+		process.Capabilities = &specs.LinuxCapabilities{Bounding: defaultCapabilities.Names()}
 	}
 	if process.User.Umask == nil {
 		process.User.Umask = new(uint32(0o022))

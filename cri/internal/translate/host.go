@@ -7,8 +7,8 @@ import (
 	"strings"
 
 	"github.com/opencontainers/selinux/go-selinux"
-	"golang.org/x/sys/unix"
 
+	"github.com/cri-oci/cri-oci/internal/capability"
 	"github.com/cri-oci/cri-oci/oci"
 )
 
@@ -23,9 +23,9 @@ type Cgroups struct {
 // has, and defaults are lowered to fit it.
 type Host struct {
 	cgroups        Cgroups
-	capabilities   capabilitySet
+	capabilities   capability.Set
 	minOOMScoreAdj int
-	rlimits        []rlimit
+	rlimits        []limit // at the index of their number
 	seccomp        seccompCache
 	apparmor       bool
 	selinux        bool
@@ -36,20 +36,19 @@ type Host struct {
 
 // ProbeHost learns the runtime's own privileges and limits.
 func ProbeHost(cgroups Cgroups) (*Host, error) {
-	host := &Host{cgroups: cgroups, minOOMScoreAdj: minOOMScoreAdj, apparmor: oci.AppArmorEnabled(), selinux: selinux.GetEnabled()}
-	own, err := parseCapabilities(oci.HostCapabilities())
-	if err != nil {
-		return nil, err
+	host := &Host{
+		cgroups:              cgroups,
+		capabilities:         capability.Grantable() & capability.All,
+		minOOMScoreAdj:       minOOMScoreAdj,
+		apparmor:             oci.AppArmorEnabled(),
+		selinux:              selinux.GetEnabled(),
+		initialUserNamespace: capability.InInitialUserNamespace(),
 	}
-	host.capabilities = own.named
-
 	// A kernel without user namespaces lacks the file.
-	limit, err := readNumber("/proc/sys/user/max_user_namespaces")
-	host.userNamespaces = err == nil && limit > 0
+	most, err := readNumber("/proc/sys/user/max_user_namespaces")
+	host.userNamespaces = err == nil && most > 0
 
-	// The kernel asks for CAP_SYS_RESOURCE in the initial user namespace, not in ours.
-	host.initialUserNamespace = inInitialUserNamespace()
-	canRaise := host.capabilities.has(unix.CAP_SYS_RESOURCE) && host.initialUserNamespace
+	canRaise := capability.CanRaiseLimits()
 	if !canRaise {
 		if host.minOOMScoreAdj, err = readNumber("/proc/self/oom_score_adj"); err != nil {
 			return nil, err
@@ -57,12 +56,6 @@ func ProbeHost(cgroups Cgroups) (*Host, error) {
 	}
 	host.rlimits, err = probeRlimits(canRaise)
 	return host, err
-}
-
-func inInitialUserNamespace() bool {
-	const initialInode = 0xEFFFFFFD // PROC_USER_INIT_INO
-	var stat unix.Stat_t
-	return unix.Stat("/proc/self/ns/user", &stat) != nil || stat.Ino == initialInode
 }
 
 func readNumber(path string) (int, error) {

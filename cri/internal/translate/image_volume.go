@@ -37,6 +37,6 @@ func (c *container) addImageVolume(request *runtimeapi.Mount, destination string
 	})
 	reported := proto.CloneOf(request)
 	reported.Image.ImageRef = img.ID.String()
-	c.mounts = append(c.mounts, reported)
+	c.reported = append(c.reported, reported)
 	return nil
 }

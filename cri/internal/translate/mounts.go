@@ -26,9 +26,8 @@ func defaultMounts() []specs.Mount {
 	}
 }
 
-func (c *container) setMounts() error {
+func (c *container) setMasks() error {
 	linux := c.spec.Linux
-	c.spec.Root.Readonly = c.security.GetReadonlyRootfs()
 	// An empty list means none: that is how a kubelet asks for an unmasked /proc.
 	linux.MaskedPaths, linux.ReadonlyPaths = slices.Clone(c.security.GetMaskedPaths()), slices.Clone(c.security.GetReadonlyPaths())
 	for _, hidden := range slices.Concat(linux.MaskedPaths, linux.ReadonlyPaths) {
@@ -39,22 +38,25 @@ func (c *container) setMounts() error {
 	if c.privileged {
 		linux.MaskedPaths, linux.ReadonlyPaths = nil, nil
 	}
+	return nil
+}
 
-	var volumes []specs.Mount
+func (c *container) setMounts() error {
+	c.spec.Root.Readonly = c.security.GetReadonlyRootfs()
 	for _, request := range c.request.GetMounts() {
-		if err := c.addVolume(&volumes, request); err != nil {
+		if err := c.addVolume(request); err != nil {
 			return fmt.Errorf("mount %s: %w", request.GetContainerPath(), err)
 		}
 	}
 	// A mount would hide those below it that were made before it.
-	slices.SortStableFunc(volumes, func(a, b specs.Mount) int {
+	slices.SortStableFunc(c.binds, func(a, b specs.Mount) int {
 		return cmp.Compare(strings.Count(a.Destination, "/"), strings.Count(b.Destination, "/"))
 	})
-	c.spec.Mounts = append(c.systemMounts(), volumes...)
+	c.spec.Mounts = append(c.systemMounts(), c.binds...)
 	return nil
 }
 
-func (c *container) addVolume(volumes *[]specs.Mount, request *runtimeapi.Mount) error {
+func (c *container) addVolume(request *runtimeapi.Mount) error {
 	destination := containerPath(request)
 	switch {
 	case destination == "/":
@@ -66,13 +68,7 @@ func (c *container) addVolume(volumes *[]specs.Mount, request *runtimeapi.Mount)
 	case request.GetImage().GetImage() != "":
 		return c.addImageVolume(request, destination)
 	}
-	mount, err := c.bindMount(request, destination)
-	if err != nil {
-		return err
-	}
-	*volumes = append(*volumes, mount)
-	c.mounts = append(c.mounts, request)
-	return nil
+	return c.addBindMount(request, destination)
 }
 
 // containerPath takes a relative path from the root, as Kubernetes does.

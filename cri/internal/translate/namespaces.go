@@ -1,18 +1,17 @@
 package translate
 
 import (
-	"fmt"
-	"math"
+	"cmp"
 	"slices"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
 	runtimeapi "k8s.io/cri-api/pkg/apis/runtime/v1"
 
 	"github.com/cri-oci/cri-oci/internal/errkind"
+	"github.com/cri-oci/cri-oci/internal/idmap"
+	"github.com/cri-oci/cri-oci/internal/problems"
 	"github.com/cri-oci/cri-oci/sandbox"
 )
-
-const maxIDMappings = 340 // the kernel's limit
 
 var scopes = map[runtimeapi.NamespaceMode]sandbox.Scope{
 	runtimeapi.NamespaceMode_POD:       sandbox.ScopePod,
@@ -63,15 +62,13 @@ func userNamespace(options *runtimeapi.UserNamespace) (uids, gids []specs.LinuxI
 		}
 		return nil, nil, nil
 	}
-	for kind, mappings := range map[string][]specs.LinuxIDMapping{"user": uids, "group": gids} {
-		if err := checkIDMappings(mappings); err != nil {
-			return nil, nil, fmt.Errorf("%s ID mappings: %w", kind, err)
-		}
-		if !mapsID(mappings, 0) {
-			return nil, nil, errkind.Invalid.Errorf("%s ID mappings: ID 0 of the container is not mapped", kind)
-		}
+	var invalid problems.List
+	idmap.Validate(&invalid, "userns_options.uids", uids)
+	idmap.Validate(&invalid, "userns_options.gids", gids)
+	if !idmap.Maps(uids, 0) || !idmap.Maps(gids, 0) {
+		invalid.Add("userns_options", "ID 0 of the container is not mapped, as a user and as a group")
 	}
-	return uids, gids, nil
+	return uids, gids, invalid.Err()
 }
 
 func idMappings(request []*runtimeapi.IDMapping) []specs.LinuxIDMapping {
@@ -82,63 +79,18 @@ func idMappings(request []*runtimeapi.IDMapping) []specs.LinuxIDMapping {
 	return mappings
 }
 
-// checkIDMappings names the faults for which the kernel only says "invalid argument".
-func checkIDMappings(mappings []specs.LinuxIDMapping) error {
-	if len(mappings) > maxIDMappings {
-		return errkind.Invalid.Errorf("there are %d ranges, and the limit is %d", len(mappings), maxIDMappings)
-	}
-	for i, m := range mappings {
-		if m.Size == 0 || uint64(max(m.ContainerID, m.HostID))+uint64(m.Size) > math.MaxUint32 {
-			return errkind.Invalid.Errorf("range %d is empty or passes the highest ID", i)
-		}
-		for j, other := range mappings[:i] {
-			if m.ContainerID < other.ContainerID+other.Size && other.ContainerID < m.ContainerID+m.Size ||
-				m.HostID < other.HostID+other.Size && other.HostID < m.HostID+m.Size {
-				return errkind.Invalid.Errorf("ranges %d and %d overlap", j, i)
-			}
-		}
-	}
-	return nil
-}
-
-func mapsID(mappings []specs.LinuxIDMapping, id uint32) bool {
-	return slices.ContainsFunc(mappings, func(m specs.LinuxIDMapping) bool {
-		return id >= m.ContainerID && id-m.ContainerID < m.Size
-	})
-}
-
 func (c *container) inUserNamespace() bool { return len(c.pod.UIDMappings) > 0 }
 
-// setNamespaces chooses the PID and cgroup namespaces. The others are the pod's, and the request
-// may only agree. Mode POD always does, because it is also what a client sends that says nothing.
+// setNamespaces chooses the PID and cgroup namespaces. The others are the pod's.
 func (c *container) setNamespaces() error {
 	options := c.security.GetNamespaceOptions()
-	for _, namespace := range [...]struct {
-		kind      string
-		mode      runtimeapi.NamespaceMode
-		podOnNode bool
-	}{
-		{"network", options.GetNetwork(), c.pod.HostNetwork},
-		{"IPC", options.GetIpc(), c.pod.HostIPC},
-	} {
-		node, err := onNode(namespace.kind, namespace.mode)
-		if err != nil {
-			return err
-		}
-		if node && !namespace.podOnNode {
-			return errkind.Invalid.Errorf("it asks for the node's %s namespace, and its pod does not", namespace.kind)
-		}
+	if err := cmp.Or(
+		agreeOnNode("network", options.GetNetwork(), c.pod.HostNetwork),
+		agreeOnNode("IPC", options.GetIpc(), c.pod.HostIPC),
+		c.agreeOnUserNamespace(options.GetUsernsOptions()),
+	); err != nil {
+		return err
 	}
-	if user := options.GetUsernsOptions(); user != nil {
-		uids, gids, err := userNamespace(user)
-		if err != nil {
-			return err
-		}
-		if !slices.Equal(uids, c.pod.UIDMappings) || !slices.Equal(gids, c.pod.GIDMappings) {
-			return errkind.Invalid.Errorf("its user namespace differs from its pod's")
-		}
-	}
-
 	c.config.PID, c.config.PIDTarget = scopes[options.GetPid()], options.GetTargetId()
 	if (options.GetPid() == runtimeapi.NamespaceMode_TARGET) != (c.config.PIDTarget != "") {
 		return errkind.Invalid.Errorf("PID namespace mode TARGET and target_id only go together")
@@ -146,6 +98,27 @@ func (c *container) setNamespaces() error {
 	// Privileged agents expect to see the node's whole cgroup tree.
 	if c.host.cgroups.Unified && !c.privileged {
 		c.spec.Linux.Namespaces = []specs.LinuxNamespace{{Type: specs.CgroupNamespace}}
+	}
+	return nil
+}
+
+// agreeOnNode refuses a container's mode that contradicts its pod's. Mode POD never does, because
+// it is also what a client sends that says nothing.
+func agreeOnNode(kind string, mode runtimeapi.NamespaceMode, podOnNode bool) error {
+	node, err := onNode(kind, mode)
+	if node && !podOnNode {
+		return errkind.Invalid.Errorf("it asks for the node's %s namespace, and its pod does not", kind)
+	}
+	return err
+}
+
+func (c *container) agreeOnUserNamespace(options *runtimeapi.UserNamespace) error {
+	uids, gids, err := userNamespace(options)
+	if err != nil || options == nil {
+		return err
+	}
+	if !slices.Equal(uids, c.pod.UIDMappings) || !slices.Equal(gids, c.pod.GIDMappings) {
+		return errkind.Invalid.Errorf("its user namespace differs from its pod's")
 	}
 	return nil
 }

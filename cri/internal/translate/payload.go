@@ -30,7 +30,7 @@ func (c *container) setPayload() (err error) {
 	r := c.request
 	c.config.Payload, err = encodePayload(&runtimeapi.ContainerConfig{
 		Metadata: r.GetMetadata(), Image: r.GetImage(), Command: r.GetCommand(), Args: r.GetArgs(),
-		WorkingDir: r.GetWorkingDir(), Mounts: c.mounts, Devices: r.GetDevices(), CDIDevices: r.GetCDIDevices(),
+		WorkingDir: r.GetWorkingDir(), Mounts: c.reported, Devices: r.GetDevices(), CDIDevices: r.GetCDIDevices(),
 		LogPath: r.GetLogPath(), Stdin: r.GetStdin(), StdinOnce: r.GetStdinOnce(), Tty: r.GetTty(),
 		Linux: r.GetLinux(), StopSignal: r.GetStopSignal(),
 	})

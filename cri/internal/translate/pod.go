@@ -42,7 +42,7 @@ func (t *Translator) Pod(request *runtimeapi.RunPodSandboxRequest) (sandbox.PodC
 		p.setSysctls,
 		p.setResources,
 		p.setPayload,
-		p.setLabels, // last, because it reserves an SELinux level
+		p.setSELinux, // last, because it reserves an SELinux level
 	} {
 		if err := step(); err != nil {
 			return sandbox.PodConfig{}, err

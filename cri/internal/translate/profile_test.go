@@ -6,13 +6,14 @@ import (
 
 	"github.com/opencontainers/runtime-spec/specs-go"
 
+	"github.com/cri-oci/cri-oci/internal/capability"
 	"github.com/cri-oci/cri-oci/internal/errkind"
 	"github.com/cri-oci/cri-oci/oci"
 )
 
 func TestAProfileSetsTheCapabilities(t *testing.T) {
 	f := newFixture(t)
-	for profile, count := range map[Profile]int{"": 14, ProfileDefault: 15, ProfilePrivileged: len(capabilityNames), ProfileUntrusted: 0} {
+	for profile, count := range map[Profile]int{"": 14, ProfileDefault: 15, ProfilePrivileged: len(capability.Names), ProfileUntrusted: 0} {
 		f.settings.Handlers = map[string]Handler{"": {Profile: profile}}
 		same(t, "capabilities with profile "+string(profile), len(f.spec(``).Process.Capabilities.Bounding), count)
 	}

@@ -15,7 +15,7 @@ const minOOMScoreAdj, maxOOMScoreAdj = -1000, 1000
 
 func (c *container) setResources() error {
 	request := c.request.GetLinux().GetResources()
-	if err := c.host.applyResources(c.spec.Linux.Resources, request); err != nil {
+	if err := c.host.cgroups.applyResources(c.spec.Linux.Resources, request); err != nil {
 		return err
 	}
 	// The score is always set, or the container would inherit the runtime's protection.
@@ -35,27 +35,27 @@ func (t *Translator) Update(request *runtimeapi.UpdateContainerResourcesRequest)
 		return nil, err
 	}
 	resources := &specs.LinuxResources{}
-	return resources, t.host.applyResources(resources, request.GetLinux())
+	return resources, t.host.cgroups.applyResources(resources, request.GetLinux())
 }
 
-// PodResources translates a pod's totals; nil stays nil. They describe a cgroup that the kubelet
-// manages, so they are not held to what this host's controllers offer.
-func PodResources(resources, overhead *runtimeapi.LinuxContainerResources) (_, _ *specs.LinuxResources, err error) {
-	capable := Host{cgroups: Cgroups{Unified: true, Hugetlb: true, Swap: true}}
-	var translated [2]*specs.LinuxResources
-	for i, request := range [...]*runtimeapi.LinuxContainerResources{resources, overhead} {
-		if request == nil {
-			continue
-		}
-		translated[i] = &specs.LinuxResources{}
-		if err := capable.applyResources(translated[i], request); err != nil {
-			return nil, nil, err
-		}
+// PodResources translates a pod's totals; nil stays nil.
+func PodResources(total, overhead *runtimeapi.LinuxContainerResources) (_, _ *specs.LinuxResources, _ error) {
+	translatedTotal, totalErr := podResources(total)
+	translatedOverhead, overheadErr := podResources(overhead)
+	return translatedTotal, translatedOverhead, cmp.Or(totalErr, overheadErr)
+}
+
+// podResources describes a cgroup that the kubelet manages, so it is not held to what this host's
+// controllers offer.
+func podResources(request *runtimeapi.LinuxContainerResources) (*specs.LinuxResources, error) {
+	if request == nil {
+		return nil, nil
 	}
-	return translated[0], translated[1], nil
+	resources := &specs.LinuxResources{}
+	return resources, Cgroups{Unified: true, Hugetlb: true, Swap: true}.applyResources(resources, request)
 }
 
-func (h *Host) applyResources(resources *specs.LinuxResources, request *runtimeapi.LinuxContainerResources) error {
+func (c Cgroups) applyResources(resources *specs.LinuxResources, request *runtimeapi.LinuxContainerResources) error {
 	if request == nil {
 		return nil
 	}
@@ -63,14 +63,14 @@ func (h *Host) applyResources(resources *specs.LinuxResources, request *runtimea
 		return err
 	}
 	applyCPU(resources, request)
-	if err := h.applyMemory(resources, request); err != nil {
+	if err := c.applyMemory(resources, request); err != nil {
 		return err
 	}
-	if err := h.applyHugepages(resources, request.GetHugepageLimits()); err != nil {
+	if err := c.applyHugepages(resources, request.GetHugepageLimits()); err != nil {
 		return err
 	}
 	if unified := request.GetUnified(); len(unified) > 0 {
-		if !h.cgroups.Unified {
+		if !c.Unified {
 			return errkind.Unsupported.Errorf("unified resource %s needs cgroup v2", slices.Min(slices.Collect(maps.Keys(unified))))
 		}
 		if resources.Unified == nil {
@@ -124,7 +124,7 @@ func applyCPU(resources *specs.LinuxResources, request *runtimeapi.LinuxContaine
 	}
 }
 
-func (h *Host) applyMemory(resources *specs.LinuxResources, request *runtimeapi.LinuxContainerResources) error {
+func (c Cgroups) applyMemory(resources *specs.LinuxResources, request *runtimeapi.LinuxContainerResources) error {
 	// The swap limit counts memory too, so one that equals the memory limit forbids swapping.
 	// That is the default.
 	limit := request.GetMemoryLimitInBytes()
@@ -141,7 +141,7 @@ func (h *Host) applyMemory(resources *specs.LinuxResources, request *runtimeapi.
 	switch {
 	case swap > 0 && swap < limit:
 		return errkind.Invalid.Errorf("memory_swap_limit_in_bytes is %d, below the memory limit of %d that it includes", swap, limit)
-	case h.cgroups.Swap:
+	case c.Swap:
 		resources.Memory.Swap = &swap
 	case swap != limit && swap != -1:
 		return errkind.Unsupported.Errorf("a swap limit needs swap accounting, which this kernel has turned off")
@@ -149,10 +149,10 @@ func (h *Host) applyMemory(resources *specs.LinuxResources, request *runtimeapi.
 	return nil
 }
 
-func (h *Host) applyHugepages(resources *specs.LinuxResources, limits []*runtimeapi.HugepageLimit) error {
+func (c Cgroups) applyHugepages(resources *specs.LinuxResources, limits []*runtimeapi.HugepageLimit) error {
 	for _, limit := range limits {
 		size := limit.GetPageSize()
-		if !h.cgroups.Hugetlb {
+		if !c.Hugetlb {
 			// A kubelet sends a zero for each page size that the pod did not ask for.
 			if limit.GetLimit() == 0 {
 				continue

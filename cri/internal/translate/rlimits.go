@@ -8,23 +8,19 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cri-oci/cri-oci/internal/errkind"
+	"github.com/cri-oci/cri-oci/internal/rlimit"
 )
 
 const unlimited = unix.RLIM_INFINITY
 
-// rlimit is a resource's default, and the highest hard limit that this runtime can give.
-type rlimit struct {
-	name       string
-	resource   int
-	soft, hard uint64
-	ceiling    uint64
-}
+// limit is a resource's default, and the highest hard limit that this runtime can give.
+type limit struct{ soft, hard, ceiling uint64 }
 
-// probeRlimits names every resource, so that a container inherits no limit from whoever started
+// probeRlimits covers every resource, so that a container inherits no limit from whoever started
 // the daemon. The values are the kernel's own, except that processes and core dumps are left to
 // the pod's cgroup and the node's core pattern, and open files get a limit that is roomy, yet small
 // enough for programs that loop over it or size a table by it.
-func probeRlimits(canRaise bool) ([]rlimit, error) {
+func probeRlimits(canRaise bool) ([]limit, error) {
 	threads, err := readNumber("/proc/sys/kernel/threads-max")
 	if err != nil {
 		return nil, err
@@ -34,31 +30,21 @@ func probeRlimits(canRaise bool) ([]rlimit, error) {
 		return nil, err
 	}
 	signals := uint64(threads / 2)
-	limits := []rlimit{
-		{"RLIMIT_AS", unix.RLIMIT_AS, unlimited, unlimited, unlimited},
-		{"RLIMIT_CORE", unix.RLIMIT_CORE, unlimited, unlimited, unlimited},
-		{"RLIMIT_CPU", unix.RLIMIT_CPU, unlimited, unlimited, unlimited},
-		{"RLIMIT_DATA", unix.RLIMIT_DATA, unlimited, unlimited, unlimited},
-		{"RLIMIT_FSIZE", unix.RLIMIT_FSIZE, unlimited, unlimited, unlimited},
-		{"RLIMIT_LOCKS", unix.RLIMIT_LOCKS, unlimited, unlimited, unlimited},
-		{"RLIMIT_MEMLOCK", unix.RLIMIT_MEMLOCK, 8 << 20, 8 << 20, unlimited},
-		{"RLIMIT_MSGQUEUE", unix.RLIMIT_MSGQUEUE, 819200, 819200, unlimited},
-		{"RLIMIT_NICE", unix.RLIMIT_NICE, 0, 0, unlimited},
-		{"RLIMIT_NOFILE", unix.RLIMIT_NOFILE, 1 << 20, 1 << 20, uint64(files)},
-		{"RLIMIT_NPROC", unix.RLIMIT_NPROC, unlimited, unlimited, unlimited},
-		{"RLIMIT_RSS", unix.RLIMIT_RSS, unlimited, unlimited, unlimited},
-		{"RLIMIT_RTPRIO", unix.RLIMIT_RTPRIO, 0, 0, unlimited},
-		{"RLIMIT_RTTIME", unix.RLIMIT_RTTIME, unlimited, unlimited, unlimited},
-		{"RLIMIT_SIGPENDING", unix.RLIMIT_SIGPENDING, signals, signals, unlimited},
-		{"RLIMIT_STACK", unix.RLIMIT_STACK, 8 << 20, unlimited, unlimited},
-	}
+	limits := slices.Repeat([]limit{{unlimited, unlimited, unlimited}}, len(rlimit.Names))
+	limits[unix.RLIMIT_MEMLOCK] = limit{8 << 20, 8 << 20, unlimited}
+	limits[unix.RLIMIT_MSGQUEUE] = limit{819200, 819200, unlimited}
+	limits[unix.RLIMIT_NICE] = limit{0, 0, unlimited}
+	limits[unix.RLIMIT_NOFILE] = limit{1 << 20, 1 << 20, uint64(files)}
+	limits[unix.RLIMIT_RTPRIO] = limit{0, 0, unlimited}
+	limits[unix.RLIMIT_SIGPENDING] = limit{signals, signals, unlimited}
+	limits[unix.RLIMIT_STACK] = limit{8 << 20, unlimited, unlimited}
 	if canRaise {
 		return limits, nil
 	}
 	for i := range limits {
 		var own unix.Rlimit
-		if err := unix.Getrlimit(limits[i].resource, &own); err != nil {
-			return nil, fmt.Errorf("read the runtime's %s: %w", limits[i].name, err)
+		if err := unix.Getrlimit(i, &own); err != nil {
+			return nil, fmt.Errorf("read the runtime's %s: %w", rlimit.Names[i], err)
 		}
 		limits[i].ceiling = min(limits[i].ceiling, own.Max)
 	}
@@ -70,7 +56,7 @@ func probeRlimits(canRaise bool) ([]rlimit, error) {
 func (h *Host) defaultRlimits(overrides []specs.POSIXRlimit) ([]specs.POSIXRlimit, error) {
 	limits := slices.Clone(h.rlimits)
 	for _, override := range overrides {
-		i := slices.IndexFunc(limits, func(l rlimit) bool { return l.name == override.Type })
+		i := slices.Index(rlimit.Names, override.Type)
 		if i < 0 {
 			return nil, errkind.Invalid.Errorf("resource limit %q does not exist", override.Type)
 		}
@@ -81,7 +67,7 @@ func (h *Host) defaultRlimits(overrides []specs.POSIXRlimit) ([]specs.POSIXRlimi
 	}
 	clamped := make([]specs.POSIXRlimit, len(limits))
 	for i, l := range limits {
-		clamped[i] = specs.POSIXRlimit{Type: l.name, Soft: min(l.soft, l.ceiling), Hard: min(l.hard, l.ceiling)}
+		clamped[i] = specs.POSIXRlimit{Type: rlimit.Names[i], Soft: min(l.soft, l.ceiling), Hard: min(l.hard, l.ceiling)}
 	}
 	return clamped, nil
 }

@@ -15,6 +15,7 @@ import (
 	"github.com/opencontainers/runtime-spec/specs-go"
 	runtimeapi "k8s.io/cri-api/pkg/apis/runtime/v1"
 
+	"github.com/cri-oci/cri-oci/internal/capability"
 	"github.com/cri-oci/cri-oci/internal/errkind"
 	"github.com/cri-oci/cri-oci/internal/textfile"
 )
@@ -50,11 +51,11 @@ type seccompCache struct {
 // seccompKey includes the capabilities because a profile's rules may depend on them.
 type seccompKey struct {
 	text         [sha256.Size]byte // zero for the default profile
-	capabilities capabilitySet
+	capabilities capability.Set
 }
 
 // load reads the file each time, so that an edited profile applies to the next container.
-func (s *seccompCache) load(path string, capabilities capabilitySet) (*specs.LinuxSeccomp, error) {
+func (s *seccompCache) load(path string, capabilities capability.Set) (*specs.LinuxSeccomp, error) {
 	if !filepath.IsAbs(path) {
 		return nil, errkind.Invalid.Errorf("seccomp profile %q is not an absolute path", path)
 	}
@@ -111,7 +112,7 @@ func (s *seccompCache) get(key seccompKey, build func(*specs.Spec) (*specs.Linux
 		return profile, nil
 	}
 	profile, err := build(&specs.Spec{Process: &specs.Process{
-		Capabilities: &specs.LinuxCapabilities{Bounding: key.capabilities.names()},
+		Capabilities: &specs.LinuxCapabilities{Bounding: key.capabilities.Names()},
 	}})
 	if err != nil {
 		return nil, err

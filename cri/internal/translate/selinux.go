@@ -21,9 +21,9 @@ var levelPattern = sync.OnceValue(func() *regexp.Regexp {
 	return regexp.MustCompile(`^` + level + `(-` + level + `)?$`)
 })
 
-// setLabels gives the pod a level of its own, unless it names one. On a host without SELinux the
+// setSELinux gives the pod a level of its own, unless it names one. On a host without SELinux the
 // options are only checked: manifests carry them to every kind of node, and Kubernetes expects that.
-func (p *pod) setLabels() error {
+func (p *pod) setSELinux() error {
 	options, err := labelOptions(p.security.GetSelinuxOptions())
 	if err != nil || !p.host.selinux || len(options) == 0 && !p.settings.SELinux {
 		return err
@@ -34,8 +34,8 @@ func (p *pod) setLabels() error {
 	return nil
 }
 
-// setLabels lays the container's options over its pod's label.
-func (c *container) setLabels() error {
+// setSELinux lays the container's options over its pod's label.
+func (c *container) setSELinux() error {
 	options, err := labelOptions(c.security.GetSelinuxOptions())
 	if err != nil {
 		return err

@@ -7,6 +7,7 @@ import (
 	runtimeapi "k8s.io/cri-api/pkg/apis/runtime/v1"
 
 	"github.com/cri-oci/cri-oci/internal/errkind"
+	"github.com/cri-oci/cri-oci/internal/signame"
 )
 
 func TestEverySignalOfTheAPIIsReportedAsItself(t *testing.T) {
@@ -16,7 +17,7 @@ func TestEverySignalOfTheAPIIsReportedAsItself(t *testing.T) {
 		if alias, ok := aliases[name]; ok {
 			name = alias
 		}
-		if err != nil || signal < 1 || signal > sigRTMax || SignalStatus(signal).String() != name {
+		if err != nil || signal < 1 || signal > signame.LastRealTime || SignalStatus(signal).String() != name {
 			t.Errorf("%s is signal %d (%v), which is reported as %s", name, signal, err, SignalStatus(signal))
 		}
 	}
