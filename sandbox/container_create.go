@@ -53,6 +53,7 @@ func (n *Node) createContainer(ctx context.Context, p *pod, config ContainerConf
 		{"container.create.folder", b.makeFolder},
 		{"container.create.root", b.mountRoot},
 		{"container.create.images", b.mountImages},
+		{"container.create.files", b.addPodFiles}, // these and the volumes yield to all that was asked for
 		{"container.create.volumes", b.makeVolumes},
 		{"container.create.hooks", b.addHooks},
 		{"container.create.plugins", b.askPlugins},

@@ -12,6 +12,7 @@ import (
 
 	"github.com/opencontainers/runtime-spec/specs-go"
 
+	"github.com/cri-oci/cri-oci/internal/errkind"
 	"github.com/cri-oci/cri-oci/internal/mountpoint"
 )
 
@@ -44,6 +45,10 @@ func (b *containerBuilder) mountImages(context.Context) error {
 
 // mountImage attaches the image in the pod's folder, since a spec names its sources by path.
 func (b *containerBuilder) mountImage(mount ImageMount) error {
+	destination := path.Join("/", mount.Destination)
+	if b.mounted(destination) {
+		return errkind.Invalid.Errorf("another mount has that destination")
+	}
 	img, err := b.images.Resolve(mount.ImageID)
 	if err != nil {
 		return err
@@ -57,11 +62,11 @@ func (b *containerBuilder) mountImage(mount ImageMount) error {
 	if err := mountpoint.Attach(tree, stage); err != nil {
 		return err
 	}
-	b.bind(stage, path.Join("/", mount.Destination), "ro")
+	b.bind(stage, destination, "ro")
 	return nil
 }
 
-func (b *containerBuilder) addPodFiles() {
+func (b *containerBuilder) addPodFiles(context.Context) error {
 	dir, access := b.podDir(b.pod.ID), "rw"
 	if b.spec.Root.Readonly {
 		access = "ro"
@@ -74,6 +79,7 @@ func (b *containerBuilder) addPodFiles() {
 	} else {
 		b.bind(filepath.Join(dir, "shm"), "/dev/shm", "rw")
 	}
+	return nil
 }
 
 func (b *containerBuilder) makeVolumes(context.Context) error {

@@ -11,7 +11,7 @@ import (
 	"github.com/cri-oci/cri-oci/internal/mountpoint"
 )
 
-// joinPod puts the pod's namespaces, cgroup and files into the spec.
+// joinPod puts the pod's namespaces and cgroup into the spec.
 func (b *containerBuilder) joinPod(context.Context) error {
 	if !b.pod.Ready {
 		return errPodStopped
@@ -29,7 +29,6 @@ func (b *containerBuilder) joinPod(context.Context) error {
 			linux.Namespaces = append(linux.Namespaces, namespace)
 		}
 	}
-	b.addPodFiles()
 	return b.choosePIDNamespace()
 }
 

@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/moby/sys/mountinfo"
+	"google.golang.org/grpc/codes"
 	runtimeapi "k8s.io/cri-api/pkg/apis/runtime/v1"
 
 	"github.com/cri-oci/cri-oci/test/internal/daemon"
@@ -64,6 +65,25 @@ func TestImageMountOutlivesItsImageAndLeavesTheNodesMountTable(t *testing.T) {
 	r.Restart()
 	want(t, "the files", r.Exec(id, "cat", "/all/weights/w", "/part/w"), "4242")
 	want(t, "the code of a write", r.TryExec(id, "touch", "/part/w").ExitCode, 1)
+}
+
+func TestImageMountReplacesAPodsFileAndIsNeverDropped(t *testing.T) {
+	r := rig.New(t, daemon.Options{})
+	image := &runtimeapi.ImageSpec{Image: r.Pull("names", images.Shell(images.Regular("hosts", 0o644, "10.1.2.3 shop")))}
+	pod, config := r.RunPod(kubelet.PodConfig("web")), kubelet.ContainerConfig("app", r.Busybox(), "sleep", "1000")
+	config.Mounts = []*runtimeapi.Mount{
+		{ContainerPath: "/etc/hosts", Image: image, ImageSubPath: "hosts", Readonly: true},
+		{ContainerPath: "/dev/shm", Image: image, Readonly: true},
+		{ContainerPath: "/dev/shm", HostPath: t.TempDir()},
+	}
+	_, err := r.CRI.Create(r.Context(), pod, config)
+	rig.WantError(t, err, codes.InvalidArgument, "/dev/shm", "another mount")
+
+	config.Mounts = config.Mounts[:2]
+	id := r.Run(pod, config)
+	for _, path := range []string{"/etc/hosts", "/dev/shm/hosts"} {
+		want(t, path, r.Exec(id, "cat", path), "10.1.2.3 shop")
+	}
 }
 
 func mountCount(t *testing.T) int {
