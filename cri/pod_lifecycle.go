@@ -16,10 +16,7 @@ func (s *service) RunPodSandbox(ctx context.Context, request *runtimeapi.RunPodS
 		return nil, fmt.Errorf("run pod %s/%s: %w", metadata.GetNamespace(), metadata.GetName(), err)
 	}
 	pod, err := s.node.RunPod(ctx, config)
-	// A retry that joined an earlier call gets that call's pod, with another label than its own.
-	if err != nil || pod.ProcessLabel != config.ProcessLabel {
-		translate.ReleaseLabel(config.ProcessLabel, s.node.Pods)
-	}
+	translate.SettleLabel(config.ProcessLabel, pod, s.node.Pods)
 	if err != nil {
 		return nil, err
 	}

@@ -88,7 +88,7 @@ func New(options Options) (*Server, error) {
 	if s.service.streams, err = stream.Listen(options.StreamAddress, options.Node); err != nil {
 		return nil, err
 	}
-	translate.ReserveLabels(options.Node.Pods())
+	translate.ReserveLabels(options.Node.Pods()...)
 	open, cancel := context.WithCancel(context.Background())
 	s.service.closed, s.close = open.Done(), cancel
 	return s, nil

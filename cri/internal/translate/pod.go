@@ -17,8 +17,8 @@ import (
 
 const maxHostname = 64 // the kernel's limit
 
-// Pod translates a request to run a pod. If the pod is not made after all, or once it is removed,
-// pass its ProcessLabel to [ReleaseLabel].
+// Pod translates a request to run a pod. Pass its ProcessLabel to [SettleLabel] after the attempt,
+// and to [ReleaseLabel] once the pod is removed.
 func (t *Translator) Pod(request *runtimeapi.RunPodSandboxRequest) (sandbox.PodConfig, error) {
 	config := request.GetConfig()
 	metadata := config.GetMetadata()

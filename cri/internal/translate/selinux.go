@@ -80,11 +80,23 @@ func labelOptions(request *runtimeapi.SELinuxOption) ([]string, error) {
 	return options, nil
 }
 
-// ReserveLabels keeps new pods from getting the levels of pods that an earlier daemon made.
-func ReserveLabels(pods []*sandbox.Pod) {
+// ReserveLabels keeps new pods from getting the levels of these.
+func ReserveLabels(pods ...*sandbox.Pod) {
 	for _, pod := range pods {
-		// The only error says that two pods share a level, which they may ask for.
+		// The only error says that the level is reserved already.
 		_ = selinux.ReserveLabelV2(pod.ProcessLabel)
+	}
+}
+
+// SettleLabel follows a call to run a pod, for which the label offered was chosen. The pod is nil
+// if the call failed. A retry that joined an earlier call gets that call's pod, whose label was
+// released when that call gave up.
+func SettleLabel(offered string, pod *sandbox.Pod, all func() []*sandbox.Pod) {
+	if pod == nil || pod.ProcessLabel != offered {
+		ReleaseLabel(offered, all)
+	}
+	if pod != nil {
+		ReserveLabels(pod)
 	}
 }
 
