@@ -6,7 +6,6 @@ import (
 
 	"github.com/opencontainers/runtime-spec/specs-go"
 	runtimeapi "k8s.io/cri-api/pkg/apis/runtime/v1"
-	"k8s.io/klog/v2"
 
 	"github.com/cri-oci/cri-oci/cri/internal/translate"
 	"github.com/cri-oci/cri-oci/sandbox"
@@ -107,23 +106,4 @@ func nanoseconds(moment time.Time) int64 {
 		return 0
 	}
 	return moment.UnixNano()
-}
-
-// containerInfo is what crictl inspect shows, under the keys that scripts know from containerd.
-func (s *service) containerInfo(container *sandbox.Container) (map[string]string, error) {
-	config, err := translate.ContainerRequest(container)
-	if err != nil {
-		return nil, err
-	}
-	// The spec is gone after a reboot, and the rest is still worth showing.
-	spec, err := s.node.Spec(container.ID)
-	if err != nil {
-		klog.V(2).Infof("The status of container %s lacks its spec: %v", container.Name, err)
-	}
-	return verbose("info", struct {
-		SandboxID   string                      `json:"sandboxID"`
-		PID         int                         `json:"pid"`
-		Config      *runtimeapi.ContainerConfig `json:"config"`
-		RuntimeSpec *specs.Spec                 `json:"runtimeSpec,omitempty"`
-	}{container.PodID, container.HostPID, config, spec})
 }

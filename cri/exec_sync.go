@@ -2,7 +2,6 @@ package cri
 
 import (
 	"context"
-	"errors"
 	"fmt"
 
 	runtimeapi "k8s.io/cri-api/pkg/apis/runtime/v1"
@@ -25,7 +24,7 @@ func (s *service) ExecSync(ctx context.Context, request *runtimeapi.ExecSyncRequ
 	}
 	output, err := s.node.ExecSync(limited, request.GetContainerId(), request.GetCmd(), maxExecOutput)
 	// A kubelet fails a probe on the code DeadlineExceeded, and ignores one that ends with another.
-	if errors.Is(err, context.DeadlineExceeded) && ctx.Err() == nil {
+	if err != nil && limited.Err() != nil && ctx.Err() == nil {
 		return nil, fmt.Errorf("command %s was killed after its timeout of %s: %w", request.GetCmd()[0], timeout, context.DeadlineExceeded)
 	} else if err != nil {
 		return nil, err

@@ -6,7 +6,6 @@ import (
 	"strconv"
 	"strings"
 
-	v1 "github.com/opencontainers/image-spec/specs-go/v1"
 	runtimeapi "k8s.io/cri-api/pkg/apis/runtime/v1"
 
 	"github.com/cri-oci/cri-oci/cri/internal/usage"
@@ -21,9 +20,7 @@ func (s *service) ImageStatus(_ context.Context, request *runtimeapi.ImageStatus
 	}
 	response := &runtimeapi.ImageStatusResponse{Image: imageStatus(found)}
 	if request.GetVerbose() {
-		response.Info, err = verbose("info", struct {
-			ImageSpec v1.Image `json:"imageSpec"`
-		}{found.Spec})
+		response.Info, err = imageInfo(found)
 	}
 	return response, err
 }

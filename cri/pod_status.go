@@ -4,7 +4,6 @@ import (
 	"context"
 	"time"
 
-	"github.com/opencontainers/runtime-spec/specs-go"
 	runtimeapi "k8s.io/cri-api/pkg/apis/runtime/v1"
 
 	"github.com/cri-oci/cri-oci/cri/internal/translate"
@@ -67,28 +66,4 @@ func podState(pod *sandbox.Pod) runtimeapi.PodSandboxState {
 		return runtimeapi.PodSandboxState_SANDBOX_READY
 	}
 	return runtimeapi.PodSandboxState_SANDBOX_NOTREADY
-}
-
-// podInfo is what crictl inspectp shows. A pod has no bundle, but scripts look for its namespaces
-// and its cgroup in runtimeSpec, so they get a spec that holds those.
-func podInfo(pod *sandbox.Pod) (map[string]string, error) {
-	config, err := translate.PodRequest(pod)
-	if err != nil {
-		return nil, err
-	}
-	return verbose("info", struct {
-		PID            int                          `json:"pid"`
-		RuntimeHandler string                       `json:"runtimeHandler"`
-		Config         *runtimeapi.PodSandboxConfig `json:"config"`
-		RuntimeSpec    specs.Spec                   `json:"runtimeSpec"`
-		Resources      *specs.LinuxResources        `json:"resources,omitempty"`
-		Overhead       *specs.LinuxResources        `json:"overhead,omitempty"`
-	}{pod.InitPID, pod.Handler, config, specs.Spec{
-		Version:  specs.Version,
-		Hostname: pod.Hostname,
-		Linux: &specs.Linux{
-			Namespaces: pod.Namespaces, UIDMappings: pod.UIDMappings, GIDMappings: pod.GIDMappings,
-			CgroupsPath: pod.CgroupParent, Sysctl: pod.Sysctls, MountLabel: pod.MountLabel,
-		},
-	}, pod.Resources, pod.Overhead})
 }

@@ -1,17 +1,12 @@
 package cri
 
 import (
-	"cmp"
 	"context"
-	"encoding/json"
-	"fmt"
-	"runtime"
 
 	runtimeapi "k8s.io/cri-api/pkg/apis/runtime/v1"
 
 	"github.com/cri-oci/cri-oci/internal/cgroup"
 	"github.com/cri-oci/cri-oci/internal/version"
-	"github.com/cri-oci/cri-oci/network"
 )
 
 // Version serves any kubelet: the one version that it could name has never changed.
@@ -60,26 +55,4 @@ func (s *service) Status(ctx context.Context, request *runtimeapi.StatusRequest)
 	var err error
 	response.Info, err = s.runtimeInfo(translator.Settings())
 	return response, err
-}
-
-// runtimeInfo is what crictl info shows.
-func (s *service) runtimeInfo(settings Settings) (map[string]string, error) {
-	return verbose("config", struct {
-		Settings
-		Version       string              `json:"version"`
-		Golang        string              `json:"golang"`
-		CgroupDriver  cgroup.Driver       `json:"cgroupDriver"`
-		ImageDir      string              `json:"imageDir"`
-		StreamAddress string              `json:"streamAddress"`
-		Network       network.Description `json:"network"`
-	}{settings, version.Number, runtime.Version(), cmp.Or(s.driver, cgroup.Cgroupfs), s.images.Dir(), s.streams.Address(), s.network.Describe()})
-}
-
-// verbose makes the extra information of a status, whose values are JSON.
-func verbose(key string, value any) (map[string]string, error) {
-	encoded, err := json.Marshal(value)
-	if err != nil {
-		return nil, fmt.Errorf("encode the verbose status: %w", err)
-	}
-	return map[string]string{key: string(encoded)}, nil
 }

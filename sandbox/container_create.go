@@ -2,7 +2,6 @@ package sandbox
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"os"
 	"time"
@@ -18,7 +17,7 @@ import (
 	"github.com/cri-oci/cri-oci/sandbox/internal/keeper"
 )
 
-var errPodStopped = errkind.Conflict.Mark(errors.New("its pod is not ready"))
+var errPodStopped = errkind.Conflict.Errorf("its pod is not ready")
 
 // CreateContainer makes a container in a ready pod. It takes over spec, and adds the root, the
 // pod's namespaces, ID mappings and files, the cgroup path, volumes and image mounts. A call for
@@ -126,17 +125,13 @@ func (b *containerBuilder) createProcess(ctx context.Context) error {
 	return err
 }
 
-func (b *containerBuilder) watchProcess(ctx context.Context) error {
+func (b *containerBuilder) watchProcess(ctx context.Context) (err error) {
 	handle := b.container.handle.Load()
 	terminal := handle.TakeTerminal()
 	defer terminal.Close()
-	group, err := b.cgroups.Group(b.driver, b.spec.Linux.CgroupsPath)
-	if err != nil {
-		return err
-	}
 	b.process, err = b.keeper.Watch(ctx, keeper.Spec{
 		ID: b.container.id, Process: handle.Process(), Stdio: b.stdio, Terminal: terminal,
-		LogPath: b.config.LogPath, OOMFile: group.OOMFile(),
+		LogPath: b.config.LogPath, OOMFile: handle.Cgroup().OOMFile(),
 	})
 	return err
 }
@@ -184,7 +179,7 @@ func (b *containerBuilder) undo(ctx context.Context) {
 	n, c := b.Node, b.container
 	if err := n.destroy(ctx, c); err != nil {
 		klog.ErrorS(err, "A container that was not created is not cleaned up yet", "pod", b.pod.Name, "container", b.config.Name)
-		n.debts.Retry("removal of container "+c.id, func(ctx context.Context) error { return n.destroy(ctx, c) })
+		n.debts.Retry(n.sweepOf(c))
 	}
 	if b.offered {
 		n.plugins.Notify(ctx, EventStopped, b.pod, c.view())

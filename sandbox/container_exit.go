@@ -45,7 +45,7 @@ func (n *Node) conclude(ctx context.Context, c *container, exit Exit) {
 		// The kernel ends the other processes only of a container with its own PID namespace.
 		n.killLeftovers(c)
 	}
-	saveOrLog(c.record.Save(func(r *containerRecord) { r.end(exit) }), c.id)
+	c.record.SaveOrLog(func(r *containerRecord) { r.end(exit) })
 	if exit.Reason == OOMKilled {
 		n.oomKills.Add(1)
 	}
@@ -53,7 +53,7 @@ func (n *Node) conclude(ctx context.Context, c *container, exit Exit) {
 	close(c.exited)
 	if err := n.release(ctx, c); err != nil {
 		klog.ErrorS(err, "An exited container is not cleaned up yet", "pod", c.pod.view().Name, "container", c.view().Name)
-		n.debts.Retry(releaseDebt(c), func(ctx context.Context) error { return n.releaseInTurn(ctx, c) })
+		n.debts.Retry(n.releaseOf(c))
 	}
 }
 

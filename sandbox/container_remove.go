@@ -57,8 +57,6 @@ func (n *Node) destroy(ctx context.Context, c *container) error {
 	})
 }
 
-func releaseDebt(c *container) string { return "release of container " + c.id }
-
 // release ends the container's processes, removes its cgroup and runs its poststop hooks. Its
 // files stay. The caller has the turn, or the only reference.
 func (n *Node) release(ctx context.Context, c *container) error {
@@ -69,17 +67,17 @@ func (n *Node) release(ctx context.Context, c *container) error {
 		return err
 	}
 	handle, err := n.handleOf(c)
-	if err == nil {
-		err = handle.Delete(ctx)
-	} else {
-		err = unlessGone(err)
-	}
-	if err != nil {
+	if err := unlessGone(err); err != nil {
 		return err
+	}
+	if handle != nil {
+		if err := handle.Delete(ctx); err != nil {
+			return err
+		}
 	}
 	c.released = true
 	c.handle.Store(nil)
-	n.debts.Paid(releaseDebt(c))
+	n.debts.Paid(n.releaseOf(c))
 	return nil
 }
 

@@ -2,7 +2,6 @@ package sandbox
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"time"
 
@@ -13,7 +12,7 @@ import (
 // startErrorCode is what containerd reports for a program that never ran.
 const startErrorCode = 128
 
-var errKilled = errkind.Conflict.Mark(errors.New("it is being stopped"))
+var errKilled = errkind.Conflict.Errorf("it is being stopped")
 
 // StartContainer runs a created container's program. If that fails, the container has exited
 // with the reason [StartError].
@@ -60,7 +59,7 @@ func (n *Node) startContainer(ctx context.Context, c *container) error {
 		return err
 	}
 	_ = failpoint.Pass("container.start.record") // The program runs, so nothing can fail the start now.
-	saveOrLog(c.record.Save(func(r *containerRecord) { r.State, r.StartedAt = Running, startedAt }), c.id)
+	c.record.SaveOrLog(func(r *containerRecord) { r.State, r.StartedAt = Running, startedAt })
 	n.announce(ctx, EventStarted, c)
 	return nil
 }

@@ -1,6 +1,7 @@
 package sandbox
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -35,12 +36,8 @@ func (n *Node) askToStop(ctx context.Context, c *container, grace time.Duration)
 	if err := failpoint.Pass("container.stop.signal"); err != nil {
 		return err
 	}
-	signal := c.view().StopSignal
-	if signal == 0 {
-		signal = syscall.SIGTERM
-	}
 	if !c.asked.Swap(true) {
-		if err := n.signal(c, signal); err != nil {
+		if err := n.signal(c, cmp.Or(c.view().StopSignal, syscall.SIGTERM)); err != nil {
 			c.asked.Store(false)
 			return err
 		}

@@ -35,7 +35,7 @@ const eventBacklog = 4096
 
 // feed is the set of subscribers.
 type feed struct {
-	mu      sync.Mutex
+	mu      sync.Mutex // guards readers, and keeps the events in one order for all
 	readers map[chan Event]struct{}
 }
 

@@ -1,17 +1,15 @@
 package sandbox
 
 import (
-	"encoding/json"
 	"errors"
 	"fmt"
 	"maps"
-	"os"
-	"path/filepath"
 	"slices"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
 
 	"github.com/cri-oci/cri-oci/internal/errkind"
+	"github.com/cri-oci/cri-oci/oci"
 	"github.com/cri-oci/cri-oci/sandbox/internal/limits"
 )
 
@@ -77,19 +75,15 @@ func (n *Node) Spec(id string) (*specs.Spec, error) {
 	if err != nil {
 		return nil, err
 	}
-	var spec specs.Spec
-	data, err := os.ReadFile(filepath.Join(n.bundleDir(c.ID), "config.json"))
-	if err == nil {
-		err = json.Unmarshal(data, &spec)
-	}
-	if err == nil && (spec.Linux == nil || spec.Process == nil) {
+	bundle, err := oci.LoadBundle(n.bundleDir(c.ID))
+	if err == nil && (bundle.Spec.Linux == nil || bundle.Spec.Process == nil) {
 		err = errors.New("it is incomplete")
 	}
 	if err != nil {
 		return nil, fmt.Errorf("read the spec of container %s: %w", c.Name, err)
 	}
-	spec.Linux.Resources = limits.Merge(spec.Linux.Resources, c.Resources)
-	return &spec, nil
+	bundle.Spec.Linux.Resources = limits.Merge(bundle.Spec.Linux.Resources, c.Resources)
+	return bundle.Spec, nil
 }
 
 func (n *Node) findPod(id string) (*pod, error) {

@@ -7,7 +7,6 @@ import (
 	"sync/atomic"
 
 	"golang.org/x/sync/semaphore"
-	"k8s.io/klog/v2"
 
 	"github.com/cri-oci/cri-oci/internal/cgroup"
 	"github.com/cri-oci/cri-oci/network"
@@ -145,11 +144,4 @@ func (n *Node) dropContainer(c *container) {
 	defer n.mu.Unlock()
 	delete(n.containers, c.id)
 	delete(c.pod.containers, c.id)
-}
-
-// saveOrLog is for a record that recovery can do without, since it looks at what there really is.
-func saveOrLog(err error, id string) {
-	if err != nil {
-		klog.ErrorS(err, "A record on disk is out of date", "id", id)
-	}
 }

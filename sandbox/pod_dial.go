@@ -2,7 +2,6 @@ package sandbox
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"net"
 	"net/netip"
@@ -43,7 +42,7 @@ func (n *Node) Dial(ctx context.Context, podID string, port uint16) (*net.TCPCon
 // inNetworkOf runs f on a thread in the pod's network namespace.
 func inNetworkOf(pod *Pod, f func() error) error {
 	if !pod.Ready {
-		return errkind.Conflict.Mark(errors.New("it is not ready"))
+		return errkind.Conflict.Errorf("it is not ready")
 	}
 	if pod.HostNetwork {
 		return f()

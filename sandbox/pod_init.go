@@ -8,12 +8,12 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
-	"sync"
 
 	"k8s.io/klog/v2"
 
 	"github.com/cri-oci/cri-oci/internal/capability"
 	"github.com/cri-oci/cri-oci/internal/cgroup"
+	"github.com/cri-oci/cri-oci/oci"
 	"github.com/cri-oci/cri-oci/sandbox/internal/keeper"
 )
 
@@ -23,13 +23,16 @@ import (
 // written first, so that the process can be ended whatever becomes of the pod's record.
 const initCgroupFile = "init.cgroup"
 
-// initOOMScore spares process 1, whose end is the whole pod's. Where that is not allowed it is nil.
-var initOOMScore = sync.OnceValue(func() *int {
+// initOOMScore spares process 1, whose end is the whole pod's.
+const initOOMScore = -998
+
+func (b *podBuilder) planInit(shared *oci.Shared) error {
+	shared.CgroupsPath = b.driver.Path(b.pod.view().CgroupParent, b.pod.id)
 	if capability.CanRaiseLimits() {
-		return new(-998)
+		shared.OOMScoreAdj = new(initOOMScore)
 	}
-	return nil
-})
+	return os.WriteFile(filepath.Join(b.dir, initCgroupFile), []byte(string(b.driver)+" "+shared.CgroupsPath), 0o600)
+}
 
 func (b *podBuilder) watchInit(ctx context.Context) error {
 	if b.init.PID == 0 {
@@ -46,7 +49,7 @@ func (n *Node) followInit(p *pod) {
 		process.OnExit(func(keeper.Exit) {
 			if p.doomed.Err() == nil {
 				klog.InfoS("A pod's process 1 has died", "pod", p.view().Name)
-				n.debts.Owe(stopDebt(p), func(ctx context.Context) error { return n.stopPod(ctx, p) })
+				n.debts.Owe(n.stopOf(p))
 			}
 		})
 	}

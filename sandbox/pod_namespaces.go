@@ -47,8 +47,7 @@ func (b *podBuilder) shareNamespaces(ctx context.Context) (err error) {
 		shared.Hostname = pod.Hostname
 	}
 	if pod.PID == ScopePod {
-		shared.CgroupsPath, shared.OOMScoreAdj = b.driver.Path(pod.CgroupParent, pod.ID), initOOMScore()
-		if err := os.WriteFile(filepath.Join(b.dir, initCgroupFile), []byte(string(b.driver)+" "+shared.CgroupsPath), 0o600); err != nil {
+		if err := b.planInit(&shared); err != nil {
 			return err
 		}
 	}

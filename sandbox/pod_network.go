@@ -39,11 +39,20 @@ func (n *Node) leavingWith(port Port) (leaving []*pod) {
 	return leaving
 }
 
-func (b *podBuilder) saveIntent(context.Context) error {
+// prepareNetwork saves all that a Detach needs, before the first plugin runs.
+func (b *podBuilder) prepareNetwork(context.Context) error {
 	pod := b.pod.view()
 	if pod.HostNetwork {
 		return nil
 	}
+	attachment, err := b.network.Prepare(networkRequest(pod))
+	if err != nil {
+		return err
+	}
+	return b.pod.record.Save(func(r *podRecord) { r.Attachment = attachment })
+}
+
+func networkRequest(pod *Pod) network.Pod {
 	request := network.Pod{
 		ID: pod.ID, Name: pod.Name.Name, Namespace: pod.Name.Namespace, UID: pod.Name.UID,
 		NetNS: pod.namespacePath(specs.NetworkNamespace), Annotations: pod.Annotations, CgroupParent: pod.CgroupParent,
@@ -56,11 +65,7 @@ func (b *podBuilder) saveIntent(context.Context) error {
 			Protocol: network.Protocol(port.Protocol), HostIP: port.HostIP, HostPort: port.HostPort, ContainerPort: port.ContainerPort,
 		})
 	}
-	attachment, err := b.network.Prepare(request)
-	if err != nil {
-		return err
-	}
-	return b.pod.record.Save(func(r *podRecord) { r.Attachment = attachment })
+	return request
 }
 
 func (b *podBuilder) attachNetwork(ctx context.Context) error {
@@ -73,11 +78,11 @@ func (b *podBuilder) attachNetwork(ctx context.Context) error {
 	return err
 }
 
-// saveIntent keeps a pod with half a network from coming back as ready. Of any other pod,
+// saveStopping keeps a pod with half a network from coming back as ready. Of any other pod,
 // the missing folder will say that it is stopped.
-func (t *podTeardown) saveIntent(context.Context) error {
+func (t *podTeardown) saveStopping(context.Context) error {
 	if t.pod.record.Get().Attachment != nil {
-		saveOrLog(t.pod.record.Save(func(*podRecord) {}), t.pod.id)
+		t.pod.record.SaveOrLog(notReady)
 	}
 	return nil
 }
@@ -94,7 +99,7 @@ func (t *podTeardown) saveDetached(context.Context) error {
 	if t.pod.record.Get().Attachment == nil {
 		t.pod.record.Set(release)
 	} else {
-		saveOrLog(t.pod.record.Save(release), t.pod.id)
+		t.pod.record.SaveOrLog(release)
 	}
 	return nil
 }

@@ -37,7 +37,7 @@ func (n *Node) runPod(ctx context.Context, config PodConfig, wanted func() error
 		{"pod.run.netns", b.nameNetns},
 		{"pod.run.watch", b.watchInit},
 		{"pod.run.ports", b.awaitHostPorts},
-		{"pod.run.intent", b.saveIntent},
+		{"pod.run.intent", b.prepareNetwork},
 		{"pod.run.network", b.attachNetwork},
 		{"pod.run.sysctls", b.setSysctls}, // after the network, whose interface they may name
 		{"pod.run.plugins", b.askPlugins},

@@ -7,6 +7,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/cri-oci/cri-oci/internal/mountpoint"
+	"github.com/cri-oci/cri-oci/sandbox/internal/debt"
 )
 
 // StopPod kills the pod's containers and releases its network, namespaces and files. An unknown
@@ -34,22 +35,19 @@ func (n *Node) RemovePod(ctx context.Context, id string) error {
 	return nil
 }
 
-func stopDebt(p *pod) string    { return "stop of pod " + p.id }
-func removalDebt(p *pod) string { return "removal of pod " + p.id }
-
 func (n *Node) stopPod(ctx context.Context, p *pod) error {
-	return n.tearDownPod(ctx, p, stopDebt(p), (*podTeardown).stop)
+	return n.tearDownPod(ctx, p, n.stopOf(p), (*podTeardown).stop)
 }
 
 func (n *Node) removePod(ctx context.Context, p *pod) error {
-	return n.tearDownPod(ctx, p, removalDebt(p), (*podTeardown).remove)
+	return n.tearDownPod(ctx, p, n.removalOf(p), (*podTeardown).remove)
 }
 
 // tearDownPod does the work with the whole gate held, and owes it if it fails. The request's
 // context bounds only the wait for the gate.
-func (n *Node) tearDownPod(ctx context.Context, p *pod, debt string, work func(*podTeardown, context.Context) error) error {
+func (n *Node) tearDownPod(ctx context.Context, p *pod, owed debt.Debt, work func(*podTeardown, context.Context) error) error {
 	p.doom()
-	p.record.Set(func(r *podRecord) { r.Ready = false })
+	p.record.Set(notReady)
 	err := p.gate.Acquire(ctx, wholeGate)
 	if err == nil {
 		defer p.gate.Release(wholeGate)
@@ -58,17 +56,20 @@ func (n *Node) tearDownPod(ctx context.Context, p *pod, debt string, work func(*
 		err = work(&podTeardown{n, p}, ctx)
 	}
 	if err == nil {
-		n.debts.Paid(debt)
+		n.debts.Paid(owed)
 		return nil
 	}
+	// A pod that never became ready is listed from now on, so that its debt shows. One that
+	// recovery knows only by its folder has no name to be listed under.
 	if p.view().Name != (PodName{}) {
-		// A pod that never became ready is listed from now on, so that its debt shows.
 		p.listed.Store(true)
-		saveOrLog(p.record.Save(func(*podRecord) {}), p.id)
+		p.record.SaveOrLog(notReady)
 	}
-	n.debts.Retry(debt, func(ctx context.Context) error { return n.tearDownPod(ctx, p, debt, work) })
+	n.debts.Retry(owed)
 	return err
 }
+
+func notReady(r *podRecord) { r.Ready = false }
 
 // podTeardown is the work on a pod whose whole gate is held.
 type podTeardown struct {
@@ -84,7 +85,7 @@ func (t *podTeardown) stop(ctx context.Context) error {
 		{"pod.stop.containers", t.killContainers},
 		{"pod.stop.plugins", t.tellPlugins},
 		{"pod.stop.init", t.killInit},
-		{"pod.stop.intent", t.saveIntent},
+		{"pod.stop.intent", t.saveStopping},
 		{"pod.stop.network", t.detachNetwork}, // while its namespace exists, which some plugins need
 		{"pod.stop.record", t.saveDetached},
 		{"pod.stop.netns", func(context.Context) error { return mountpoint.Remove(netnsPath(t.pod.id)) }},
@@ -144,7 +145,7 @@ func (t *podTeardown) tellPlugins(ctx context.Context) error {
 
 func (t *podTeardown) publishStop(context.Context) error {
 	t.pod.stopped = true
-	t.debts.Paid(stopDebt(t.pod))
+	t.debts.Paid(t.stopOf(t.pod))
 	t.publish(EventStopped, t.pod.id, t.pod)
 	return nil
 }

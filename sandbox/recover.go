@@ -89,7 +89,7 @@ func (n *Node) restore(s stored) error {
 	}
 	for id := range f.containers {
 		c := n.newContainer(nil, &containerRecord{Container: Container{ID: id}})
-		n.debts.Owe("removal of container "+id, func(ctx context.Context) error { return n.destroy(ctx, c) })
+		n.debts.Owe(n.sweepOf(c))
 	}
 	return nil
 }
@@ -143,7 +143,7 @@ func (n *Node) restorePod(r *podRecord, hasFolder bool) (begin func()) {
 	n.addPod(p)
 	if r.Unfinished {
 		// Its name stays free for the retry of the request.
-		return func() { n.debts.Owe(removalDebt(p), func(ctx context.Context) error { return n.removePod(ctx, p) }) }
+		return func() { n.debts.Owe(n.removalOf(p)) }
 	}
 	p.listed.Store(true)
 	n.podNames.Take(r.Name, r.ID)
@@ -154,7 +154,7 @@ func (n *Node) restorePod(r *podRecord, hasFolder bool) (begin func()) {
 		if r.Ready {
 			n.followInit(p)
 		} else if !stopped {
-			n.debts.Owe(stopDebt(p), func(ctx context.Context) error { return n.stopPod(ctx, p) })
+			n.debts.Owe(n.stopOf(p))
 		}
 	}
 }
@@ -184,7 +184,7 @@ func (n *Node) restoreContainer(p *pod, r *containerRecord, executing bool) (beg
 		close(c.exited)
 		return func() {
 			if executing {
-				n.debts.Owe(releaseDebt(c), func(ctx context.Context) error { return n.releaseInTurn(ctx, c) })
+				n.debts.Owe(n.releaseOf(c))
 			}
 		}
 	}

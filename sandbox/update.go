@@ -5,7 +5,7 @@ import (
 	"context"
 	"fmt"
 
-	specs "github.com/opencontainers/runtime-spec/specs-go"
+	"github.com/opencontainers/runtime-spec/specs-go"
 
 	"github.com/cri-oci/cri-oci/internal/failpoint"
 	"github.com/cri-oci/cri-oci/sandbox/internal/limits"
@@ -35,11 +35,11 @@ func (n *Node) UpdateContainer(ctx context.Context, id string, change *specs.Lin
 	if err != nil {
 		return err
 	}
-	if change, err = n.plugins.AdmitUpdate(ctx, c.pod.view(), c.view(), change); err != nil {
-		return fmt.Errorf("update container %s: %w", c.view().Name, err)
+	if change, err = n.plugins.AdmitUpdate(ctx, c.pod.view(), c.view(), change); err == nil {
+		err = n.setResources(ctx, c, change)
 	}
-	if err := n.SetResources(ctx, c.id, change); err != nil {
-		return err
+	if err != nil {
+		return fmt.Errorf("update container %s: %w", c.view().Name, err)
 	}
 	n.plugins.Notify(ctx, EventUpdated, c.pod.view(), c.view())
 	return nil
@@ -51,13 +51,14 @@ func (n *Node) SetResources(ctx context.Context, id string, change *specs.LinuxR
 	if err != nil {
 		return err
 	}
-	if err := n.setResources(ctx, c, withoutDevices(change)); err != nil {
+	if err := n.setResources(ctx, c, change); err != nil {
 		return fmt.Errorf("update container %s: %w", c.view().Name, err)
 	}
 	return nil
 }
 
 func (n *Node) setResources(ctx context.Context, c *container, change *specs.LinuxResources) error {
+	change = withoutDevices(change)
 	c.updating.Lock()
 	defer c.updating.Unlock()
 	handle, err := n.handleOf(c)
@@ -74,6 +75,7 @@ func (n *Node) setResources(ctx context.Context, c *container, change *specs.Lin
 	return c.record.Save(func(r *containerRecord) { r.Resources = limits.Merge(r.Resources, change) })
 }
 
+// withoutDevices leaves out the device rules, which are settled at creation and are not recorded.
 func withoutDevices(resources *specs.LinuxResources) *specs.LinuxResources {
 	bare := *cmp.Or(resources, &specs.LinuxResources{})
 	bare.Devices = nil

@@ -21,13 +21,19 @@ const (
 	slotTime = 10 * time.Second
 )
 
-// Ledger is a set of named debts.
+// Debt is a clean-up. Debts with one name are the same debt.
+type Debt struct {
+	Name string
+	Pay  func(context.Context) error
+}
+
+// Ledger is a set of debts.
 type Ledger struct {
 	ctx   context.Context
 	close context.CancelFunc
 	slots chan struct{}
 
-	mu   sync.Mutex
+	mu   sync.Mutex // guards owed
 	owed map[string]context.CancelFunc
 }
 
@@ -37,43 +43,43 @@ func NewLedger() *Ledger {
 	return &Ledger{ctx: ctx, close: cancel, slots: make(chan struct{}, atOnce), owed: map[string]context.CancelFunc{}}
 }
 
-// Owe calls pay now, and again at growing intervals until it succeeds. A name is owed once.
-func (l *Ledger) Owe(name string, pay func(context.Context) error) { l.add(name, 0, pay) }
+// Owe tries to pay d now, and again at growing intervals until that succeeds. A debt is owed once.
+func (l *Ledger) Owe(d Debt) { l.add(d, 0) }
 
 // Retry is Owe for a clean-up that has just failed.
-func (l *Ledger) Retry(name string, pay func(context.Context) error) { l.add(name, firstPause, pay) }
+func (l *Ledger) Retry(d Debt) { l.add(d, firstPause) }
 
-func (l *Ledger) add(name string, pause time.Duration, pay func(context.Context) error) {
+func (l *Ledger) add(d Debt, pause time.Duration) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.owed[name] == nil {
+	if l.owed[d.Name] == nil {
 		ctx, cancel := context.WithCancel(l.ctx)
-		l.owed[name] = cancel
-		go l.collect(ctx, name, pause, pay)
+		l.owed[d.Name] = cancel
+		go l.collect(ctx, d, pause)
 	}
 }
 
-func (l *Ledger) collect(ctx context.Context, name string, pause time.Duration, pay func(context.Context) error) {
+func (l *Ledger) collect(ctx context.Context, d Debt, pause time.Duration) {
 	for {
 		select {
 		case <-ctx.Done():
 			return
 		case <-time.After(pause):
 		}
-		err := l.attempt(ctx, pay)
+		err := l.attempt(ctx, d)
 		if ctx.Err() != nil {
 			return
 		}
 		if err == nil {
-			l.Paid(name)
+			l.Paid(d)
 			return
 		}
 		pause = min(max(2*pause, firstPause), longestPause)
-		klog.ErrorS(err, "A clean-up is still owed", "of", name, "retryIn", pause)
+		klog.ErrorS(err, "A clean-up is still owed", "of", d.Name, "retryIn", pause)
 	}
 }
 
-func (l *Ledger) attempt(ctx context.Context, pay func(context.Context) error) error {
+func (l *Ledger) attempt(ctx context.Context, d Debt) error {
 	l.slots <- struct{}{}
 	free := sync.OnceFunc(func() { <-l.slots })
 	defer free()
@@ -81,16 +87,16 @@ func (l *Ledger) attempt(ctx context.Context, pay func(context.Context) error) e
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	return pay(ctx)
+	return d.Pay(ctx)
 }
 
 // Paid strikes a debt out, if it is owed.
-func (l *Ledger) Paid(name string) {
+func (l *Ledger) Paid(d Debt) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if cancel := l.owed[name]; cancel != nil {
+	if cancel := l.owed[d.Name]; cancel != nil {
 		cancel()
-		delete(l.owed, name)
+		delete(l.owed, d.Name)
 	}
 }
 

@@ -21,8 +21,8 @@ func TestDebtIsTriedAtGrowingIntervalsUntilItIsPaid(t *testing.T) {
 			}
 			return nil
 		}
-		ledger.Owe("del", pay)
-		ledger.Owe("del", pay)
+		ledger.Owe(Debt{"del", pay})
+		ledger.Owe(Debt{"del", pay})
 		if ledger.Len() != 1 {
 			t.Errorf("%d debts are owed", ledger.Len())
 		}
@@ -37,10 +37,10 @@ func TestDebtThatIsPaidOrClosedIsNotTriedAgain(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		ledger := NewLedger()
 		pay := func(context.Context) error { t.Error("it was tried"); return nil }
-		ledger.Retry("paid", pay)
-		ledger.Paid("paid")
+		ledger.Retry(Debt{"paid", pay})
+		ledger.Paid(Debt{Name: "paid"})
 		time.Sleep(time.Hour)
-		ledger.Retry("closed", pay)
+		ledger.Retry(Debt{"closed", pay})
 		ledger.Close()
 		time.Sleep(time.Hour)
 	})
@@ -51,7 +51,7 @@ func TestOnlyAFewDebtsAreBegunAtOnceAndSlowOnesStopNone(t *testing.T) {
 		ledger := NewLedger()
 		var begun atomic.Int64
 		for i := range 3 * atOnce {
-			ledger.Owe(fmt.Sprint(i), func(context.Context) error { begun.Add(1); time.Sleep(time.Minute); return nil })
+			ledger.Owe(Debt{fmt.Sprint(i), func(context.Context) error { begun.Add(1); time.Sleep(time.Minute); return nil }})
 		}
 		synctest.Wait()
 		if begun.Load() != atOnce {

@@ -6,6 +6,7 @@
 package hookdir
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -17,7 +18,7 @@ import (
 	"slices"
 	"strings"
 
-	specs "github.com/opencontainers/runtime-spec/specs-go"
+	"github.com/opencontainers/runtime-spec/specs-go"
 
 	"github.com/cri-oci/cri-oci/internal/errkind"
 	"github.com/cri-oci/cri-oci/internal/textfile"
@@ -131,49 +132,62 @@ func stage(hooks *specs.Hooks, name string) *[]specs.Hook {
 	}[name]
 }
 
+// match looks at every condition, so that a malformed one is found whatever the container.
 func (c conditions) match(spec *specs.Spec) (bool, error) {
 	var (
+		m       matcher
 		results []bool
-		errs    []error
 	)
-	anyMatch := func(pattern string, texts ...string) bool {
-		expression, err := regexp.Compile(pattern)
-		errs = append(errs, err)
-		return err == nil && slices.ContainsFunc(texts, expression.MatchString)
-	}
 	if c.Always != nil {
 		results = append(results, *c.Always)
 	}
 	if c.HasBindMounts != nil {
 		results = append(results, *c.HasBindMounts && slices.ContainsFunc(spec.Mounts, isBind))
 	}
-	for keyPattern, valuePattern := range c.Annotations {
-		var values []string
-		anyMatch(keyPattern)
-		for key, value := range spec.Annotations {
-			if anyMatch(keyPattern, key) {
-				values = append(values, value)
-			}
-		}
-		results = append(results, anyMatch(valuePattern, values...))
+	for key, value := range c.Annotations {
+		results = append(results, m.annotation(key, value, spec.Annotations))
 	}
 	if len(c.Commands) > 0 {
-		program := spec.Process.Args[:min(1, len(spec.Process.Args))]
-		found := false
-		for _, pattern := range c.Commands {
-			found = anyMatch(pattern, program...) || found
-		}
-		results = append(results, found)
+		results = append(results, m.command(c.Commands, spec.Process.Args))
 	}
-	for _, err := range errs {
-		if err != nil {
-			return false, fmt.Errorf("when: %w", err)
-		}
-	}
-	if len(results) == 0 {
+	switch {
+	case m.err != nil:
+		return false, fmt.Errorf("when: %w", m.err)
+	case len(results) == 0:
 		return false, errors.New("when has no condition")
 	}
 	return !slices.Contains(results, false), nil
+}
+
+// matcher keeps the error of the first malformed pattern, which matches nothing.
+type matcher struct{ err error }
+
+func (m *matcher) compile(pattern string) func(string) bool {
+	expression, err := regexp.Compile(pattern)
+	if err != nil {
+		m.err = cmp.Or(m.err, err)
+		return func(string) bool { return false }
+	}
+	return expression.MatchString
+}
+
+func (m *matcher) annotation(keyPattern, valuePattern string, annotations map[string]string) bool {
+	keyMatches, valueMatches := m.compile(keyPattern), m.compile(valuePattern)
+	for key, value := range annotations {
+		if keyMatches(key) && valueMatches(value) {
+			return true
+		}
+	}
+	return false
+}
+
+func (m *matcher) command(patterns, args []string) (found bool) {
+	for _, pattern := range patterns {
+		if matches := m.compile(pattern); len(args) > 0 && matches(args[0]) {
+			found = true
+		}
+	}
+	return found
 }
 
 func isBind(m specs.Mount) bool {

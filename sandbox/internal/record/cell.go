@@ -3,6 +3,8 @@ package record
 import (
 	"sync"
 	"sync/atomic"
+
+	"k8s.io/klog/v2"
 )
 
 // Cell is one record in memory. Readers get a value that never changes, and wait for no writer.
@@ -11,7 +13,7 @@ type Cell[T any] struct {
 	id     string
 	value  atomic.Pointer[T]
 
-	editing sync.Mutex
+	editing sync.Mutex // held from reading the value until its successor is stored; guards removed
 	removed bool
 }
 
@@ -43,6 +45,13 @@ func (c *Cell[T]) Save(edit func(*T)) (err error) {
 		}
 	})
 	return err
+}
+
+// SaveOrLog is Save for a change that recovery can do without, since it looks at what there really is.
+func (c *Cell[T]) SaveOrLog(edit func(*T)) {
+	if err := c.Save(edit); err != nil {
+		klog.ErrorS(err, "A record on disk is out of date", "id", c.id)
+	}
 }
 
 // Remove deletes the file, which no later Save brings back.

@@ -47,7 +47,7 @@ type Folder[T any] struct {
 
 	flushing sync.Mutex // held for a whole flush, and taken before mu
 
-	mu    sync.Mutex
+	mu    sync.Mutex          // guards dirty
 	dirty map[string]struct{} // IDs that wait for a flush; nil if none is due
 }
 
