@@ -1,23 +1,19 @@
 package oci
 
 import (
-	"context"
-	"errors"
+	"cmp"
 	"fmt"
 	"os"
 	"path/filepath"
 	"sync/atomic"
-	"syscall"
 	"time"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
 
 	"github.com/cri-oci/cri-oci/internal/cgroup"
-	"github.com/cri-oci/cri-oci/internal/errkind"
+	"github.com/cri-oci/cri-oci/oci/internal/namespace"
+	"github.com/cri-oci/cri-oci/oci/internal/rootfs"
 )
-
-// StatePaused is the state of a frozen container.
-const StatePaused specs.ContainerState = "paused"
 
 // Container is a handle. It holds no descriptor, but for a terminal that was not taken yet.
 type Container struct {
@@ -67,8 +63,10 @@ func (c *Container) Spec() (*specs.Spec, error) {
 		return nil, err
 	}
 	restoreEnv(spec.Process, c.record.RawEnv)
-	if err := c.runtime.shareProfile(spec.Linux); err != nil {
-		return nil, err
+	if linux := linuxOf(spec); linux.Seccomp != nil && c.runtime.longLived {
+		if linux.Seccomp, err = c.runtime.filters.share(linux.Seccomp); err != nil {
+			return nil, err
+		}
 	}
 	c.spec.Store(spec)
 	return spec, nil
@@ -83,116 +81,20 @@ func (c *Container) Cgroup() *cgroup.Group { return c.cgroup }
 // TakeTerminal hands over the master of the terminal that Create made, once. Else it returns nil.
 func (c *Container) TakeTerminal() *os.File { return c.terminal.Swap(nil) }
 
-// State returns the container's state, as the kernel has it now.
-func (c *Container) State() (specs.State, error) {
-	status, err := c.status()
-	state := c.stateAs(status)
-	if status == specs.StateStopped {
-		state.Pid = 0
-	}
-	return state, err
-}
-
-func (c *Container) stateAs(status specs.ContainerState) specs.State {
-	return specs.State{
-		Version: specs.Version, ID: c.id, Status: status,
-		Pid: c.record.Process.PID, Bundle: c.record.Bundle, Annotations: c.record.Annotations,
-	}
-}
-
-func (c *Container) status() (specs.ContainerState, error) {
-	if c.record.Process.PID == 0 && c.record.Creator.Alive() {
-		return specs.StateCreating, nil
-	}
-	stat, err := c.record.Process.stat()
-	if errors.Is(err, os.ErrProcessDone) || stat.ended {
-		return specs.StateStopped, nil
-	}
+// OpenRoot returns a detached mount of the container's root file system alone: without its
+// volumes, and with the files that they cover.
+func (c *Container) OpenRoot() (*os.File, error) {
+	mounts, err := os.Open(namespace.Path(c.record.Process.PID, specs.MountNamespace))
 	if err != nil {
-		return "", err
+		return nil, errNotRunning
 	}
-	switch frozen, err := c.cgroup.Frozen(); {
-	case err != nil && !errors.Is(err, errkind.NotFound):
-		return "", err
-	case frozen:
-		return StatePaused, nil
-	case stat.executed:
-		return specs.StateRunning, nil
+	defer mounts.Close()
+	if !c.record.Process.Alive() { // and so the ID was still its own
+		return nil, errNotRunning
 	}
-	return specs.StateCreated, nil
-}
-
-// expect refuses to go on unless the container is in one of the states.
-func (c *Container) expect(states ...specs.ContainerState) error {
-	status, err := c.status()
+	root, err := rootfs.CloneMount(mounts, cmp.Or(c.record.HostMount.Path, "/"))
 	if err != nil {
-		return err
+		return nil, fmt.Errorf("open the root file system: %w", err)
 	}
-	for _, state := range states {
-		if status == state {
-			return nil
-		}
-	}
-	if status == specs.StateStopped {
-		return errNotRunning
-	}
-	return errkind.Conflict.Errorf("the container is %s", status)
-}
-
-// errNotRunning has the words that engines look for.
-var errNotRunning = errkind.Conflict.Mark(errors.New("container not running"))
-
-// Signal signals the first process, and is errkind.Conflict if that has ended. SIGKILL also
-// thaws the container, and ends all its processes even if it has no PID namespace of its own.
-func (c *Container) Signal(signal syscall.Signal) error {
-	err := c.record.Process.Signal(signal)
-	if signal == syscall.SIGKILL && c.cgroup != nil {
-		if frozen, _ := c.cgroup.Frozen(); frozen || !c.record.OwnsPIDs {
-			if err := c.cgroup.Kill(); err != nil {
-				return err
-			}
-		}
-	}
-	if errors.Is(err, os.ErrProcessDone) {
-		return errNotRunning
-	}
-	return err
-}
-
-// SignalAll signals every process in the container, also after the first has ended.
-func (c *Container) SignalAll(signal syscall.Signal) error {
-	switch {
-	case c.cgroup == nil:
-		return nil
-	case signal == syscall.SIGKILL:
-		return c.cgroup.Kill()
-	}
-	return c.cgroup.Signal(signal)
-}
-
-// Pause stops all the container's processes, execs included.
-func (c *Container) Pause(context.Context) error {
-	if err := c.expect(specs.StateCreated, specs.StateRunning); err != nil {
-		return err
-	}
-	return c.cgroup.Freeze()
-}
-
-// Resume lets a paused container run again.
-func (c *Container) Resume(context.Context) error {
-	if err := c.expect(StatePaused); err != nil {
-		return fmt.Errorf("container not paused: %w", err)
-	}
-	return c.cgroup.Thaw()
-}
-
-// Update changes the resources that are given, and keeps the others.
-func (c *Container) Update(ctx context.Context, resources *specs.LinuxResources) error {
-	if err := c.expect(specs.StateCreated, specs.StateRunning, StatePaused); err != nil {
-		return err
-	}
-	if resources != nil && len(resources.Devices) > 0 {
-		resources = withDefaultDevices(resources)
-	}
-	return c.cgroup.Update(ctx, resources)
+	return root, nil
 }

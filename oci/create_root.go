@@ -2,8 +2,6 @@ package oci
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"os"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
@@ -96,18 +94,6 @@ func (c *creation) site(ctx context.Context) (site rootfs.Site, err error) {
 	return site, err
 }
 
-func (c *creation) delegateCgroup() error {
-	if !c.namespaces.Creates(specs.CgroupNamespace) || !wantsDelegation(c.config.Mounts) {
-		return nil
-	}
-	user := c.launch.Process.User
-	uid, gid, err := c.ids.OnHost(user.UID, user.GID)
-	if err != nil || uid == 0 {
-		return err
-	}
-	return c.cgroup.Delegate(uid, gid)
-}
-
 // mountMapping returns the user namespace whose mappings an ID-mapped mount is to have.
 func (c *creation) mountMapping(ctx context.Context, m specs.Mount) (*os.File, error) {
 	pid := c.stub.PID()
@@ -136,49 +122,8 @@ func (c *creation) beforePivot(ctx context.Context) (err error) {
 		return err
 	}
 	c.record.Process, c.reachedHooks = stat.Process, true
-	kinds := []hookKind{prestart, createRuntime, createContainer}
 	if c.record.SpecVersion.runsPrestartAtStart() {
-		kinds = kinds[1:]
+		return c.runHooks(ctx, specs.StateCreating, createRuntime, createContainer)
 	}
-	for _, kind := range kinds {
-		if err := c.runHooks(ctx, kind, specs.StateCreating); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// hostMount is a folder that a container without a mount namespace mounts its root on.
-type hostMount struct {
-	Path  string `json:"path"`
-	Below uint64 `json:"below"` // the ID of the mount that held the folder before
-}
-
-func newHostMount(path string) (hostMount, error) {
-	id, err := mountID(path)
-	return hostMount{path, id}, err
-}
-
-func mountID(path string) (uint64, error) {
-	var info unix.Statx_t
-	if err := unix.Statx(unix.AT_FDCWD, path, 0, unix.STATX_MNT_ID, &info); err != nil {
-		return 0, &os.PathError{Op: "statx", Path: path, Err: err}
-	}
-	return info.Mnt_id, nil
-}
-
-// remove unmounts the container's root with all below it, and never what was there before.
-func (m hostMount) remove() error {
-	if m.Path == "" {
-		return nil
-	}
-	if id, err := mountID(m.Path); err != nil || id == m.Below {
-		return nil //nolint:nilerr // a folder that is gone has no mount
-	}
-	// The first call keeps the unmount of a shared volume's mounts from spreading to their source.
-	err := errors.Join(unix.Mount("", m.Path, "", unix.MS_SLAVE|unix.MS_REC, ""), unix.Unmount(m.Path, unix.MNT_DETACH))
-	if err != nil && !errors.Is(err, unix.EINVAL) {
-		return fmt.Errorf("unmount %s: %w", m.Path, err)
-	}
-	return nil
+	return c.runHooks(ctx, specs.StateCreating, prestart, createRuntime, createContainer)
 }

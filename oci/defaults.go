@@ -4,6 +4,8 @@ import (
 	"slices"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
+
+	"github.com/cri-oci/cri-oci/internal/environ"
 )
 
 // DefaultSpec returns a new configuration that runs a shell on a terminal, in the
@@ -22,7 +24,7 @@ func DefaultSpec() *specs.Spec {
 		Process: &specs.Process{
 			Terminal: true,
 			Args:     []string{"sh"},
-			Env:      []string{"PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin", "TERM=xterm"},
+			Env:      []string{"PATH=" + environ.DefaultPath, "TERM=xterm"},
 			Cwd:      "/",
 			Capabilities: &specs.LinuxCapabilities{
 				Bounding: capabilities, Permitted: slices.Clone(capabilities), Effective: slices.Clone(capabilities),

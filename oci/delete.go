@@ -3,14 +3,10 @@ package oci
 import (
 	"context"
 	"errors"
-	"fmt"
-	"io/fs"
 	"os"
-	"sync"
 	"syscall"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
-	"golang.org/x/sys/unix"
 
 	"github.com/cri-oci/cri-oci/internal/errkind"
 	"github.com/cri-oci/cri-oci/internal/failpoint"
@@ -47,36 +43,8 @@ func (c *Container) destroy(ctx context.Context) error {
 	if err := errors.Join(failpoint.Pass("oci.delete"), rdt.Leave(c.id, c.record.IntelRdt), c.record.HostMount.remove()); err != nil {
 		return err
 	}
-	if err := c.runHooks(context.WithoutCancel(ctx), poststop, specs.StateStopped); err != nil {
+	if err := c.runHooks(context.WithoutCancel(ctx), specs.StateStopped, poststop); err != nil {
 		return err
 	}
 	return os.RemoveAll(c.dir)
-}
-
-// lock keeps other starts and deletes, of any process, off the container. It is errkind.NotFound
-// if the container is gone, even if another has taken its ID. Unlocking can be repeated.
-func (c *Container) lock() (unlock func(), err error) {
-	gone := errkind.NotFound.Errorf("container %s does not exist", c.id)
-	dir, err := unix.Open(c.dir, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil, gone
-	}
-	if err != nil {
-		return nil, fmt.Errorf("lock %s: %w", c.dir, err)
-	}
-	unlock = sync.OnceFunc(func() { _ = unix.Close(dir) })
-	for err = unix.EINTR; errors.Is(err, unix.EINTR); {
-		err = unix.Flock(dir, unix.LOCK_EX)
-	}
-	if err == nil {
-		var now record
-		if now, err = readRecord(c.dir); err == nil && !now.Created.Equal(c.record.Created) {
-			err = gone
-		}
-	}
-	if err != nil {
-		unlock()
-		return nil, err
-	}
-	return unlock, nil
 }

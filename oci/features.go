@@ -1,9 +1,12 @@
 package oci
 
 import (
+	"slices"
+
 	"github.com/opencontainers/runtime-spec/specs-go"
 	"github.com/opencontainers/runtime-spec/specs-go/features"
 
+	"github.com/cri-oci/cri-oci/internal/capability"
 	"github.com/cri-oci/cri-oci/oci/internal/launch"
 	"github.com/cri-oci/cri-oci/oci/internal/rootfs"
 	"github.com/cri-oci/cri-oci/oci/internal/seccomp"
@@ -48,3 +51,9 @@ func words[T ~string](values ...T) []string {
 	}
 	return list
 }
+
+// HostCapabilities returns the names ("CAP_CHOWN") of the capabilities that this process can grant.
+func HostCapabilities() []string { return capability.Grantable().Names() }
+
+// KnownCapabilities returns the name of every capability, indexed by its number.
+func KnownCapabilities() []string { return slices.Clone(capability.Names) }

@@ -1,14 +1,10 @@
 package oci
 
 import (
-	"bytes"
 	"context"
 	"encoding/json"
 	"fmt"
-	"os"
 	"os/exec"
-	"strconv"
-	"strings"
 	"syscall"
 	"time"
 
@@ -51,8 +47,10 @@ func (k hookKind) in(hooks *specs.Hooks) []specs.Hook {
 		return hooks.StartContainer
 	case poststart:
 		return hooks.Poststart
+	case poststop:
+		return hooks.Poststop
 	}
-	return hooks.Poststop
+	return nil
 }
 
 func (rec *record) hooks(kind hookKind) []specs.Hook {
@@ -65,22 +63,26 @@ func (rec *record) hooks(kind hookKind) []specs.Hook {
 	return kind.in(rec.Hooks)
 }
 
-// runHooks runs the hooks of one kind in order. The first failure ends that, unless the
+// runHooks runs the hooks of those kinds in order. The first failure ends that, unless the
 // specification makes it a warning.
-func (c *Container) runHooks(ctx context.Context, kind hookKind, status specs.ContainerState) error {
-	for i, hook := range c.record.hooks(kind) {
-		err := c.runHook(ctx, kind, hook, c.stateAs(status))
-		if err == nil {
-			continue
+func (c *Container) runHooks(ctx context.Context, status specs.ContainerState, kinds ...hookKind) error {
+	for _, kind := range kinds {
+		for i, hook := range c.record.hooks(kind) {
+			if err := c.runHook(ctx, kind, hook, c.stateAs(status)); err != nil {
+				err = fmt.Errorf("%s hook %d (%s): %w", kind, i, hook.Path, err)
+				if !c.record.forgives(kind) {
+					return err
+				}
+				c.runtime.warn(err)
+			}
 		}
-		err = fmt.Errorf("%s hook %d (%s): %w", kind, i, hook.Path, err)
-		afterStart := kind == poststart || kind == insidePoststart
-		if kind != poststop && (!afterStart || !c.record.SpecVersion.forgivesPoststart()) {
-			return err
-		}
-		c.runtime.warn(err)
 	}
 	return nil
+}
+
+func (rec *record) forgives(kind hookKind) bool {
+	afterStart := kind == poststart || kind == insidePoststart
+	return kind == poststop || afterStart && rec.SpecVersion.forgivesPoststart()
 }
 
 func (c *Container) runHook(ctx context.Context, kind hookKind, hook specs.Hook, state specs.State) (err error) {
@@ -114,29 +116,24 @@ func (c *Container) runHook(ctx context.Context, kind hookKind, hook specs.Hook,
 		return err
 	}
 	status, err := run(ctx, hook, Stdio{Stdin: streams.Input, Stdout: streams.Output, Stderr: streams.Output})
-	output := streams.Finish()
-	switch {
-	case err != nil:
-	case status.Signaled():
-		err = fmt.Errorf("ended by %s", unix.SignalName(status.Signal()))
-	case status.ExitStatus() != 0:
-		err = fmt.Errorf("exit status %d", status.ExitStatus())
+	if err == nil {
+		err = failureOf(status)
 	}
-	if err != nil && output != "" {
+	if output := streams.Finish(); err != nil && output != "" {
 		return fmt.Errorf("%w: %s", err, output)
 	}
 	return err
 }
 
-// innerPID returns a process's ID in its own PID namespace.
-func innerPID(pid int) (int, error) {
-	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
-	if err != nil {
-		return 0, err
+// failureOf returns nil for a process that exited with 0.
+func failureOf(status syscall.WaitStatus) error {
+	switch {
+	case status.Signaled():
+		return fmt.Errorf("ended by %s", unix.SignalName(status.Signal()))
+	case status.ExitStatus() != 0:
+		return fmt.Errorf("exit status %d", status.ExitStatus())
 	}
-	_, rest, _ := bytes.Cut(status, []byte("\nNSpid:"))
-	line, _, _ := strings.Cut(string(rest), "\n")
-	return strconv.Atoi(line[strings.LastIndexByte(line, '\t')+1:])
+	return nil
 }
 
 // runOnHost runs a hook in the runtime's namespaces. With no env it has the runtime's.

@@ -1,9 +1,13 @@
 package oci
 
 import (
+	"bytes"
 	"context"
 	"errors"
+	"fmt"
 	"os"
+	"strconv"
+	"strings"
 	"syscall"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
@@ -79,4 +83,15 @@ func (e *Exec) asWorkload(ctx context.Context, spec *specs.Spec, hook specs.Hook
 	b.Supervise()
 	e.launch.Execute(b, nil)
 	return b, nil
+}
+
+// innerPID returns a process's ID in its own PID namespace.
+func innerPID(pid int) (int, error) {
+	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
+	if err != nil {
+		return 0, err
+	}
+	_, rest, _ := bytes.Cut(status, []byte("\nNSpid:"))
+	line, _, _ := strings.Cut(string(rest), "\n")
+	return strconv.Atoi(line[strings.LastIndexByte(line, '\t')+1:])
 }

@@ -2,11 +2,7 @@ package oci
 
 import (
 	"errors"
-	"fmt"
-	"os"
 	"slices"
-	"strings"
-	"syscall"
 
 	"github.com/cri-oci/cri-oci/internal/errkind"
 )
@@ -32,27 +28,4 @@ func (c *Container) FindProcess(pid int) (Process, error) {
 		err = errkind.NotFound.Errorf("the container has no process %d", pid)
 	}
 	return stat.Process, err
-}
-
-// SignalExec signals all processes that stem from the same exec as the process pid.
-func (c *Container) SignalExec(pid int, signal syscall.Signal) error {
-	if _, err := c.FindProcess(pid); err != nil {
-		return err
-	}
-	groups, err := os.ReadFile(fmt.Sprintf("/proc/%d/cgroup", pid))
-	if err != nil {
-		return err
-	}
-	_, rest, found := strings.Cut(string(groups), c.cgroup.Path()+"/"+execGroupPrefix)
-	if !found {
-		return errkind.NotFound.Errorf("process %d stems from no exec", pid)
-	}
-	group, err := c.cgroup.Child(execGroupPrefix + rest[:strings.IndexAny(rest, "/\n")])
-	switch {
-	case err != nil:
-		return err
-	case signal == syscall.SIGKILL:
-		return group.Kill()
-	}
-	return group.Signal(signal)
 }

@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"os"
 	"strconv"
+	"sync"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -122,3 +123,6 @@ func (p Process) Wait(ctx context.Context) error {
 	defer file.Close()
 	return pidfd.Wait(ctx, file)
 }
+
+// self is this process, which each creation records as its creator.
+var self = sync.OnceValues(func() (processStat, error) { return statProcess(os.Getpid()) })

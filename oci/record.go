@@ -91,6 +91,9 @@ func readRecord(dir string) (rec record, err error) {
 }
 
 func rawEnv(process *specs.Process) map[int][]byte {
+	if process == nil {
+		return nil
+	}
 	raw := make(map[int][]byte)
 	for i, entry := range process.Env {
 		if !utf8.ValidString(entry) {

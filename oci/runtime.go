@@ -4,6 +4,9 @@
 // them and then call execve. No Go runtime starts on that path, and nothing stays resident for a
 // container: a [Container] is a record in a folder, and any process can load it and carry on.
 //
+// Read create.go first: it lists the steps of a creation, which the other create_ files hold.
+// The packages below this one each add their part to a stub's batch: namespace, rootfs, launch.
+//
 // Invariants:
 //   - The intent is recorded before anything is acquired, and [Container.Delete] undoes any
 //     part of a creation, so a killed caller leaves nothing that cannot be found.
@@ -13,24 +16,16 @@ package oci
 
 import (
 	"context"
-	"crypto/sha256"
-	"encoding/json"
 	"errors"
 	"io/fs"
 	"os"
 	"path/filepath"
-	"runtime"
 	"strings"
 	"sync"
-	"weak"
-
-	"github.com/opencontainers/runtime-spec/specs-go"
 
 	"github.com/cri-oci/cri-oci/internal/cgroup"
 	"github.com/cri-oci/cri-oci/internal/errkind"
-	"github.com/cri-oci/cri-oci/oci/internal/launch"
 	"github.com/cri-oci/cri-oci/oci/internal/rootfs"
-	"github.com/cri-oci/cri-oci/oci/internal/seccomp"
 	"github.com/cri-oci/cri-oci/oci/internal/stub"
 )
 
@@ -59,11 +54,10 @@ type Runtime struct {
 	longLived bool
 	warn      func(error)
 	nursery   stub.Nursery
+	filters   *filterCache
 
-	mu       sync.Mutex // guards the fields below
-	template *os.File
-	filters  map[weak.Pointer[specs.LinuxSeccomp]]*seccomp.Filter
-	profiles map[profileSum]weak.Pointer[specs.LinuxSeccomp] // of loaded containers
+	mu       sync.Mutex // guards template
+	template *os.File   // see emptyMounts
 }
 
 // New returns a Runtime. It writes nothing and starts nothing.
@@ -76,9 +70,7 @@ func New(o Options) (*Runtime, error) {
 	if err != nil {
 		return nil, err
 	}
-	r := &Runtime{root: root, driver: cgroup.Cgroupfs, cgroups: cgroups, warn: o.Warn}
-	r.filters = map[weak.Pointer[specs.LinuxSeccomp]]*seccomp.Filter{}
-	r.profiles = map[profileSum]weak.Pointer[specs.LinuxSeccomp]{}
+	r := &Runtime{root: root, driver: cgroup.Cgroupfs, cgroups: cgroups, warn: o.Warn, filters: newFilterCache()}
 	if o.Systemd {
 		r.driver = cgroup.Systemd
 	}
@@ -138,70 +130,3 @@ func (r *Runtime) emptyMounts() (_ *os.File, err error) {
 	}
 	return r.template, err
 }
-
-// filter compiles a profile, once for as long as anybody holds that very profile.
-func (r *Runtime) filter(profile *specs.LinuxSeccomp) (*seccomp.Filter, error) {
-	if profile == nil {
-		return nil, nil
-	}
-	key := weak.Make(profile)
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if filter := r.filters[key]; filter != nil {
-		return filter, nil
-	}
-	filter, err := seccomp.Compile(profile)
-	if err == nil {
-		err = launch.CheckFilter(filter)
-	}
-	if err != nil {
-		return nil, err
-	}
-	r.filters[key] = filter
-	runtime.AddCleanup(profile, r.forgetFilter, key)
-	return filter, nil
-}
-
-func (r *Runtime) forgetFilter(key weak.Pointer[specs.LinuxSeccomp]) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	delete(r.filters, key)
-}
-
-type profileSum [sha256.Size]byte
-
-// shareProfile replaces a profile that was just read by an equal one that another container holds.
-// Otherwise each would keep its own, and its own filter, after a daemon's restart.
-func (r *Runtime) shareProfile(linux *specs.Linux) error {
-	if !r.longLived || linux == nil || linux.Seccomp == nil {
-		return nil
-	}
-	encoded, err := json.Marshal(linux.Seccomp)
-	if err != nil {
-		return err
-	}
-	sum := profileSum(sha256.Sum256(encoded))
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if held := r.profiles[sum].Value(); held != nil {
-		linux.Seccomp = held
-		return nil
-	}
-	r.profiles[sum] = weak.Make(linux.Seccomp)
-	runtime.AddCleanup(linux.Seccomp, r.forgetProfile, sum)
-	return nil
-}
-
-func (r *Runtime) forgetProfile(sum profileSum) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if r.profiles[sum].Value() == nil { // an equal one may have taken its place
-		delete(r.profiles, sum)
-	}
-}
-
-// HostCapabilities returns the names ("CAP_CHOWN") of the capabilities that this process can grant.
-func HostCapabilities() []string { return launch.HostCapabilities() }
-
-// KnownCapabilities returns the name of every capability, indexed by its number.
-func KnownCapabilities() []string { return append([]string(nil), launch.CapabilityNames...) }

@@ -2,13 +2,13 @@ package oci
 
 import (
 	"context"
-	"fmt"
-	"os"
 	"path/filepath"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
 	"golang.org/x/sys/unix"
 
+	"github.com/cri-oci/cri-oci/internal/idmap"
+	"github.com/cri-oci/cri-oci/internal/mountpoint"
 	"github.com/cri-oci/cri-oci/internal/problems"
 	"github.com/cri-oci/cri-oci/oci/internal/launch"
 	"github.com/cri-oci/cri-oci/oci/internal/namespace"
@@ -56,7 +56,7 @@ func (r *Runtime) Share(ctx context.Context, s Shared) (Process, error) {
 		return Process{}, err
 	}
 	for _, kind := range s.Types {
-		if err := pin(namespace.Path(holder.PID(), kind), filepath.Join(s.Dir, string(kind))); err != nil {
+		if err := mountpoint.Pin(namespace.Path(holder.PID(), kind), filepath.Join(s.Dir, string(kind))); err != nil {
 			return Process{}, err
 		}
 	}
@@ -101,22 +101,12 @@ func (r *Runtime) forkHolder(ctx context.Context, s Shared, set *namespace.Set) 
 	return holder, b, nil
 }
 
-func pin(source, target string) error {
-	if err := unix.Mknod(target, unix.S_IFREG|0o400, 0); err != nil {
-		return &os.PathError{Op: "create", Path: target, Err: err}
-	}
-	if err := unix.Mount(source, target, "", unix.MS_BIND, ""); err != nil {
-		return fmt.Errorf("mount a namespace on %s: %w", target, err)
-	}
-	return nil
-}
-
 // park leaves the holder as a process 1 that can do nothing. With SIGCHLD ignored the kernel
 // reaps its orphans, so it need not even wake.
 func (s Shared) park(ctx context.Context, holder *stub.Stub) (Process, error) {
 	const ignore, maskSize = 1, 8
 	id := uint32(65535) // what a pause container runs as
-	if len(s.UIDMappings) > 0 && min(namespace.Translate(s.UIDMappings, id), namespace.Translate(s.GIDMappings, id)) < 0 {
+	if len(s.UIDMappings) > 0 && (!idmap.Maps(s.UIDMappings, id) || !idmap.Maps(s.GIDMappings, id)) {
 		id = 0
 	}
 	stat, err := statProcess(holder.PID())

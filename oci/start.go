@@ -2,16 +2,12 @@ package oci
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
-	"fmt"
-	"net"
 	"os"
 	"path/filepath"
 	"syscall"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
-	"golang.org/x/sys/unix"
 
 	"github.com/cri-oci/cri-oci/internal/errkind"
 	"github.com/cri-oci/cri-oci/oci/internal/launch"
@@ -36,30 +32,27 @@ func (c *Container) Start(ctx context.Context) error {
 	if c.record.NoProcess {
 		return errkind.Invalid.Errorf("the configuration has no process to start")
 	}
-	if err = c.release(ctx); err == nil {
+	if err = c.openGate(ctx); err == nil {
 		unlock() // a poststart hook may use the container as anybody may
-		if err = c.runHooks(ctx, insidePoststart, specs.StateRunning); err == nil {
-			err = c.runHooks(ctx, poststart, specs.StateRunning)
-		}
+		err = c.runHooks(ctx, specs.StateRunning, insidePoststart, poststart)
 	}
-	if err != nil {
-		if c.Signal(syscall.SIGKILL) == nil {
-			_ = c.record.Process.Wait(ctx) // so that the state is "stopped" when Start returns
-		}
+	if err != nil && c.Signal(syscall.SIGKILL) == nil {
+		_ = c.record.Process.Wait(ctx) // so that the state is "stopped" when Start returns
 	}
 	return err
 }
 
-func (c *Container) release(ctx context.Context) error {
+// openGate lets the first process go on from where [creation.holdAtGate] left it.
+func (c *Container) openGate(ctx context.Context) error {
 	if c.record.Unrunnable != "" {
 		return launch.Unrunnable(errors.New(c.record.Unrunnable))
 	}
 	if c.record.SpecVersion.runsPrestartAtStart() {
-		if err := c.runHooks(ctx, prestart, specs.StateCreated); err != nil {
+		if err := c.runHooks(ctx, specs.StateCreated, prestart); err != nil {
 			return err
 		}
 	}
-	if err := c.runHooks(ctx, startContainer, specs.StateCreated); err != nil {
+	if err := c.runHooks(ctx, specs.StateCreated, startContainer); err != nil {
 		return err
 	}
 	further, err := c.holdAll(ctx, c.record.Draft.Processes)
@@ -72,35 +65,4 @@ func (c *Container) release(ctx context.Context) error {
 		return launch.Explain(err, c.record.Program)
 	}
 	return errors.Join(os.Remove(filepath.Join(c.dir, gateFile)), further.start(ctx))
-}
-
-// sendListener returns a function that gives a process's seccomp listener to the profile's agent.
-func (c *Container) sendListener(ctx context.Context, pid int, status specs.ContainerState) func(*os.File) error {
-	return func(listener *os.File) error {
-		spec, err := c.Spec()
-		if err != nil {
-			return err
-		}
-		profile := spec.Linux.Seccomp
-		message, err := json.Marshal(specs.ContainerProcessState{
-			Version: specs.Version, Fds: []string{specs.SeccompFdName}, Pid: pid,
-			Metadata: profile.ListenerMetadata, State: c.stateAs(status),
-		})
-		if err != nil {
-			return err
-		}
-		agent, err := new(net.Dialer).DialContext(ctx, "unix", profile.ListenerPath)
-		if err != nil {
-			return errkind.Unavailable.Errorf("reach the seccomp agent: %w", err)
-		}
-		defer agent.Close()
-		n, _, err := agent.(*net.UnixConn).WriteMsgUnix(message, unix.UnixRights(int(listener.Fd())), nil)
-		if err == nil && n < len(message) {
-			_, err = agent.Write(message[n:])
-		}
-		if err != nil {
-			return fmt.Errorf("send the listener to the seccomp agent: %w", err)
-		}
-		return nil
-	}
 }

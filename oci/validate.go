@@ -9,6 +9,7 @@ import (
 
 	"github.com/opencontainers/runtime-spec/specs-go"
 
+	"github.com/cri-oci/cri-oci/internal/idmap"
 	"github.com/cri-oci/cri-oci/internal/problems"
 	"github.com/cri-oci/cri-oci/oci/internal/launch"
 	"github.com/cri-oci/cri-oci/oci/internal/namespace"
@@ -142,8 +143,8 @@ func checkIsolation(l *problems.List, spec *specs.Spec, has func(specs.LinuxName
 }
 
 func validateUserNamespace(l *problems.List, p *specs.Process, linux *specs.Linux) {
-	validateMappings(l, "linux.uidMappings", linux.UIDMappings)
-	validateMappings(l, "linux.gidMappings", linux.GIDMappings)
+	idmap.Validate(l, "linux.uidMappings", linux.UIDMappings)
+	idmap.Validate(l, "linux.gidMappings", linux.GIDMappings)
 	ns, ok := namespace.Find(linux.Namespaces, specs.UserNamespace)
 	if !ok && len(linux.UIDMappings)+len(linux.GIDMappings) > 0 {
 		l.Add("linux.uidMappings", "needs a user namespace")
@@ -152,7 +153,7 @@ func validateUserNamespace(l *problems.List, p *specs.Process, linux *specs.Linu
 		return
 	}
 	mapped := func(field string, mappings []specs.LinuxIDMapping, id uint32) {
-		if namespace.Translate(mappings, id) < 0 {
+		if !idmap.Maps(mappings, id) {
 			l.Add(field, "the user namespace does not map ID %d", id)
 		}
 	}
@@ -167,23 +168,6 @@ func validateUserNamespace(l *problems.List, p *specs.Process, linux *specs.Linu
 	}
 }
 
-func validateMappings(l *problems.List, field string, mappings []specs.LinuxIDMapping) {
-	const maxMappings = 340 // the kernel's limit
-	if len(mappings) > maxMappings {
-		l.Add(field, "has more than %d ranges", maxMappings)
-		return
-	}
-	overlap := func(a, aSize, b, bSize uint32) bool { return a-b < bSize || b-a < aSize }
-	for i, m := range mappings {
-		l.Range(problems.Index(field, i)+".size", int64(m.Size), 1, launch.MaxID+1-int64(max(m.ContainerID, m.HostID)))
-		if slices.ContainsFunc(mappings[:i], func(o specs.LinuxIDMapping) bool {
-			return overlap(m.ContainerID, m.Size, o.ContainerID, o.Size) || overlap(m.HostID, m.Size, o.HostID, o.Size)
-		}) {
-			l.Add(problems.Index(field, i), "overlaps an earlier range")
-		}
-	}
-}
-
 func validateFileSystem(l *problems.List, mounts []specs.Mount, linux *specs.Linux) {
 	for i, m := range mounts {
 		field := problems.Index("mounts", i)
@@ -191,8 +175,8 @@ func validateFileSystem(l *problems.List, mounts []specs.Mount, linux *specs.Lin
 			l.Add(field+".destination", "is missing")
 		}
 		l.Text(field, m.Destination+m.Source+m.Type+strings.Join(m.Options, ""))
-		validateMappings(l, field+".uidMappings", m.UIDMappings)
-		validateMappings(l, field+".gidMappings", m.GIDMappings)
+		idmap.Validate(l, field+".uidMappings", m.UIDMappings)
+		idmap.Validate(l, field+".gidMappings", m.GIDMappings)
 		if err := rootfs.Check(m, namespace.Has(linux.Namespaces, specs.UserNamespace)); err != nil {
 			l.Check(fmt.Errorf("%s.%w", field, err))
 		}
@@ -216,10 +200,10 @@ func validateDevices(l *problems.List, devices []specs.LinuxDevice) {
 		l.Range(field+".major", d.Major, 0, 1<<12-1)
 		l.Range(field+".minor", d.Minor, 0, 1<<20-1)
 		if d.UID != nil {
-			l.Range(field+".uid", int64(*d.UID), 0, launch.MaxID)
+			l.Range(field+".uid", int64(*d.UID), 0, idmap.MaxID)
 		}
 		if d.GID != nil {
-			l.Range(field+".gid", int64(*d.GID), 0, launch.MaxID)
+			l.Range(field+".gid", int64(*d.GID), 0, idmap.MaxID)
 		}
 	}
 }

@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/cri-oci/cri-oci/internal/cgroup/internal/cpulist"
+	"github.com/cri-oci/cri-oci/internal/cpulist"
 )
 
 // A meter reads one directory's counters into stats. A file that is absent reads

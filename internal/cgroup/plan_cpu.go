@@ -6,7 +6,7 @@ import (
 
 	"github.com/opencontainers/runtime-spec/specs-go"
 
-	"github.com/cri-oci/cri-oci/internal/cgroup/internal/cpulist"
+	"github.com/cri-oci/cri-oci/internal/cpulist"
 	"github.com/cri-oci/cri-oci/internal/errkind"
 )
 

@@ -2,11 +2,11 @@ package launch
 
 import (
 	"encoding/binary"
-	"fmt"
 	"slices"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/cri-oci/cri-oci/internal/capability"
 	"github.com/cri-oci/cri-oci/oci/internal/stub"
 )
 
@@ -43,7 +43,7 @@ func (l *Launch) changeIdentity(b *stub.Batch) {
 	b.Call("keep capabilities", unix.SYS_PRCTL, stub.Int(unix.PR_SET_KEEPCAPS), stub.Int(1))
 	b.SetUser(user.UID, user.GID)
 
-	var borrowed capabilitySet
+	var borrowed capability.Set
 	if l.borrowsAdmin() {
 		borrowed = 1 << unix.CAP_SYS_ADMIN
 	}
@@ -60,10 +60,4 @@ func Powerless(b *stub.Batch, uid, gid uint32) {
 	b.SetUser(uid, gid)
 	capabilities{}.apply(b, 0)
 	b.Call("set no-new-privileges", unix.SYS_PRCTL, stub.Int(unix.PR_SET_NO_NEW_PRIVS), stub.Int(1))
-}
-
-func (l *Launch) warnf(format string, args ...any) {
-	if l.Warn != nil {
-		l.Warn(fmt.Errorf(format, args...))
-	}
 }

@@ -145,3 +145,9 @@ func Explain(err error, program string) error {
 	}
 	return Unrunnable(fmt.Errorf("exec %s: %w", program, failure.Errno))
 }
+
+func (l *Launch) warnf(format string, args ...any) {
+	if l.Warn != nil {
+		l.Warn(fmt.Errorf(format, args...))
+	}
+}

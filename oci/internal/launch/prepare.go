@@ -3,7 +3,6 @@ package launch
 import (
 	"fmt"
 	"strconv"
-	"strings"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
 	"github.com/opencontainers/selinux/go-selinux"
@@ -82,55 +81,3 @@ func SetOOMScore(b *stub.Batch, score *int) {
 }
 
 var personalities = map[specs.LinuxPersonalityDomain]int{specs.PerLinux: 0, specs.PerLinux32: 8}
-
-// MemoryPolicyModes are the modes of set_mempolicy(2), each at the index of its number.
-var MemoryPolicyModes = []specs.MemoryPolicyModeType{
-	specs.MpolDefault, specs.MpolPreferred, specs.MpolBind, specs.MpolInterleave,
-	specs.MpolLocal, specs.MpolPreferredMany, specs.MpolWeightedInterleave,
-}
-
-// MemoryPolicyFlags are its flags, from bit 13 up.
-var MemoryPolicyFlags = []specs.MemoryPolicyFlagType{specs.MpolFNumaBalancing, specs.MpolFRelativeNodes, specs.MpolFStaticNodes}
-
-func setMemoryPolicy(b *stub.Batch, policy *specs.LinuxMemoryPolicy) {
-	mode := indexIn(MemoryPolicyModes, policy.Mode)
-	for _, flag := range policy.Flags {
-		mode |= 1 << (13 + indexIn(MemoryPolicyFlags, flag))
-	}
-	nodes, _ := parseList(policy.Nodes, maxNodes)
-	b.Call("set the memory policy", unix.SYS_SET_MEMPOLICY, mode, b.Data(nodes), stub.Int(maxNodes+1))
-}
-
-// The most NUMA nodes and CPUs that a kernel can be built for.
-const maxNodes, maxCPUs = 1024, 8192
-
-// parseList turns a list such as "0-3,7" into a mask of that many bits.
-func parseList(list string, bits int) ([]byte, error) {
-	mask := make([]byte, bits/8)
-	if strings.TrimSpace(list) == "" {
-		return mask, nil
-	}
-	for item := range strings.SplitSeq(list, ",") {
-		from, to, isRange := strings.Cut(strings.TrimSpace(item), "-")
-		if !isRange {
-			to = from
-		}
-		first, err1 := strconv.ParseUint(from, 10, 16)
-		last, err2 := strconv.ParseUint(to, 10, 16)
-		if err1 != nil || err2 != nil || first > last || last >= uint64(bits) {
-			return nil, fmt.Errorf("%q is not a number or a range from 0 to %d", item, bits-1)
-		}
-		for n := first; n <= last; n++ {
-			mask[n/8] |= 1 << (n % 8)
-		}
-	}
-	return mask, nil
-}
-
-// SetAffinity adds the step that binds the stub to a list of CPUs, unless the list is empty.
-func SetAffinity(b *stub.Batch, cpus string) {
-	if cpus != "" {
-		mask, _ := parseList(cpus, maxCPUs)
-		b.Call("set the CPU affinity to "+cpus, unix.SYS_SCHED_SETAFFINITY, stub.Int(0), stub.Int(len(mask)), b.Data(mask))
-	}
-}

@@ -8,15 +8,13 @@ import (
 
 	"github.com/opencontainers/runtime-spec/specs-go"
 
+	"github.com/cri-oci/cri-oci/internal/capability"
+	"github.com/cri-oci/cri-oci/internal/idmap"
 	"github.com/cri-oci/cri-oci/internal/problems"
 	"github.com/cri-oci/cri-oci/internal/rlimit"
 )
 
-const (
-	// MaxID is the highest user or group ID. To the kernel, the next one means "leave it as it is".
-	MaxID     = math.MaxUint32 - 1
-	maxGroups = 65535 // the kernel's limit, less the primary group
-)
+const maxGroups = 65535 // the kernel's limit, less the primary group
 
 // Validate notes what is wrong with a process.
 func Validate(l *problems.List, p *specs.Process) {
@@ -58,7 +56,7 @@ func ValidateCapabilities(l *problems.List, c *specs.LinuxCapabilities) {
 	sets := [...][]string{c.Bounding, c.Effective, c.Inheritable, c.Permitted, c.Ambient}
 	for s, set := range [...]string{"bounding", "effective", "inheritable", "permitted", "ambient"} {
 		for i, name := range sets[s] {
-			if !slices.Contains(CapabilityNames, name) {
+			if capability.Named(name) == 0 {
 				l.Add(problems.Index("process.capabilities."+set, i), "%q is not a capability", name)
 			}
 		}
@@ -66,10 +64,10 @@ func ValidateCapabilities(l *problems.List, c *specs.LinuxCapabilities) {
 }
 
 func validateUser(l *problems.List, user specs.User) {
-	l.Range("process.user.uid", int64(user.UID), 0, MaxID)
-	l.Range("process.user.gid", int64(user.GID), 0, MaxID)
+	l.Range("process.user.uid", int64(user.UID), 0, idmap.MaxID)
+	l.Range("process.user.gid", int64(user.GID), 0, idmap.MaxID)
 	for i, gid := range user.AdditionalGids {
-		l.Range(problems.Index("process.user.additionalGids", i), int64(gid), 0, MaxID)
+		l.Range(problems.Index("process.user.additionalGids", i), int64(gid), 0, idmap.MaxID)
 	}
 	if len(user.AdditionalGids) > maxGroups {
 		l.Add("process.user.additionalGids", "has more than %d groups", maxGroups)

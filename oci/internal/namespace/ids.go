@@ -9,6 +9,7 @@ import (
 	"github.com/opencontainers/runtime-spec/specs-go"
 
 	"github.com/cri-oci/cri-oci/internal/errkind"
+	"github.com/cri-oci/cri-oci/internal/idmap"
 )
 
 // IDs are the mappings of a user namespace. The zero value stands for the runtime's own.
@@ -60,19 +61,10 @@ func (ids IDs) OnHost(uid, gid uint32) (hostUID, hostGID int, err error) {
 	if !ids.Mapped() {
 		return int(uid), int(gid), nil
 	}
-	hostUID, hostGID = Translate(ids.UIDs, uid), Translate(ids.GIDs, gid)
-	if hostUID < 0 || hostGID < 0 {
+	hostUID, userMapped := idmap.OnHost(ids.UIDs, uid)
+	hostGID, groupMapped := idmap.OnHost(ids.GIDs, gid)
+	if !userMapped || !groupMapped {
 		return 0, 0, errkind.Invalid.Errorf("the user namespace does not map user %d with group %d", uid, gid)
 	}
 	return hostUID, hostGID, nil
-}
-
-// Translate returns the host's ID for one of the container's, or -1.
-func Translate(mappings []specs.LinuxIDMapping, id uint32) int {
-	for _, m := range mappings {
-		if id >= m.ContainerID && id-m.ContainerID < m.Size {
-			return int(m.HostID) + int(id-m.ContainerID)
-		}
-	}
-	return -1
 }

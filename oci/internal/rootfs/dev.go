@@ -100,11 +100,10 @@ func (p *Plan) makeDevice(d specs.LinuxDevice, mapped bool) error {
 	if mapped && kind != unix.S_IFIFO {
 		return p.bindDevice(d) // a node on a file system of a user namespace cannot be opened
 	}
-	dir, err := inroot.Make(p.root, path.Dir(d.Path), fs.ModeDir|0o755)
+	dir, err := p.folderOf(d.Path)
 	if err != nil {
 		return err
 	}
-	defer dir.Close()
 	mode := uint32(0o666)
 	if d.FileMode != nil {
 		mode = uint32(*d.FileMode) & 0o7777
@@ -165,15 +164,25 @@ func (p *Plan) bindFile(source *os.File, destination string) error {
 
 // link makes a symbolic link, unless something has its name.
 func (p *Plan) link(link Link) error {
-	dir, err := inroot.Make(p.root, path.Dir(link.Path), fs.ModeDir|0o755)
+	dir, err := p.folderOf(link.Path)
 	if err != nil {
 		return err
 	}
-	defer dir.Close()
 	if err := unix.Symlinkat(link.Target, int(dir.Fd()), path.Base(link.Path)); err != nil && !errors.Is(err, unix.EEXIST) {
 		return fmt.Errorf("create link %s: %w", link.Path, err)
 	}
 	return nil
+}
+
+// folderOf opens the folder that holds a device or link, after making it if need be. Most share
+// one with the last, and by now no mount will cover it.
+func (p *Plan) folderOf(name string) (_ *os.File, err error) {
+	if dir := path.Dir(name); p.folder == nil || dir != p.folderPath {
+		_ = p.folder.Close() // may be nil
+		p.folderPath = dir
+		p.folder, err = inroot.Make(p.root, dir, fs.ModeDir|0o755)
+	}
+	return p.folder, err
 }
 
 // Null returns an O_PATH descriptor of the /dev/null below root, once it is known to be that device.

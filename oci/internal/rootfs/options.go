@@ -1,6 +1,8 @@
 package rootfs
 
 import (
+	"errors"
+	"fmt"
 	"slices"
 	"strings"
 
@@ -178,3 +180,27 @@ func (o *options) has(key string) bool {
 }
 
 func (o *options) readOnly() bool { return o.own.then(o.recursive).set&unix.MOUNT_ATTR_RDONLY != 0 }
+
+// Check refuses options that contradict each other or the mount's type.
+func Check(m specs.Mount, hasUserNamespace bool) error {
+	o := parseOptions(m)
+	unusable := slices.IndexFunc(o.data, func(option string) bool {
+		// Engines give a bind mount the options of the tmpfs that it replaces, and mount(2) ignores them.
+		return !slices.Contains(superblockOptions, option) && !strings.Contains(option, "=")
+	})
+	switch {
+	case o.bind != none && !o.remount && m.Source == "":
+		return errors.New("source: a bind mount needs one")
+	case o.bind != none && unusable >= 0:
+		return fmt.Errorf("options: %q is not an option of a bind mount", o.data[unusable])
+	case o.bind == none && !o.remount && m.Type == "":
+		return errors.New("type: a mount that is no bind mount needs one")
+	case o.copyUp && m.Type != "tmpfs":
+		return errors.New("options: tmpcopyup needs the type tmpfs")
+	case (len(m.UIDMappings) == 0) != (len(m.GIDMappings) == 0):
+		return errors.New("uidMappings: it and gidMappings go together")
+	case o.idmap != none && len(m.UIDMappings) == 0 && !hasUserNamespace:
+		return errors.New("options: idmap needs mappings of its own, or a user namespace")
+	}
+	return nil
+}

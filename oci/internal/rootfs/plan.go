@@ -10,20 +10,15 @@
 package rootfs
 
 import (
-	"errors"
 	"fmt"
 	"os"
 	"path"
 	"path/filepath"
-	"slices"
-	"strings"
 	"sync"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
-	"golang.org/x/sys/unix"
 
 	"github.com/cri-oci/cri-oci/internal/nsthread"
-	"github.com/cri-oci/cri-oci/oci/internal/stub"
 )
 
 // Base is what a container's mount namespace holds before its root is built.
@@ -60,6 +55,9 @@ type Plan struct {
 	root   *os.File
 	open   []*os.File     // closed with the plan
 	ahead  sync.WaitGroup // of makeMountPoints
+
+	folder     *os.File // the last result of folderOf
+	folderPath string
 }
 
 // mount is one entry of the mount list.
@@ -107,99 +105,6 @@ func InBundle(bundle, name string) string {
 	return filepath.Join(bundle, name)
 }
 
-// Check refuses options that contradict each other or the mount's type.
-func Check(m specs.Mount, hasUserNamespace bool) error {
-	o := parseOptions(m)
-	unusable := slices.IndexFunc(o.data, func(option string) bool {
-		// Engines give a bind mount the options of the tmpfs that it replaces, and mount(2) ignores them.
-		return !slices.Contains(superblockOptions, option) && !strings.Contains(option, "=")
-	})
-	switch {
-	case o.bind != none && !o.remount && m.Source == "":
-		return errors.New("source: a bind mount needs one")
-	case o.bind != none && unusable >= 0:
-		return fmt.Errorf("options: %q is not an option of a bind mount", o.data[unusable])
-	case o.bind == none && !o.remount && m.Type == "":
-		return errors.New("type: a mount that is no bind mount needs one")
-	case o.copyUp && m.Type != "tmpfs":
-		return errors.New("options: tmpcopyup needs the type tmpfs")
-	case (len(m.UIDMappings) == 0) != (len(m.GIDMappings) == 0):
-		return errors.New("uidMappings: it and gidMappings go together")
-	case o.idmap != none && len(m.UIDMappings) == 0 && !hasUserNamespace:
-		return errors.New("options: idmap needs mappings of its own, or a user namespace")
-	}
-	return nil
-}
-
-// MakeFileSystems adds the calls by which the stub makes and exports each new file system.
-// The stub must be in all of the container's namespaces. Its outcome goes to [Plan.Receive].
-func (p *Plan) MakeFileSystems(b *stub.Batch) {
-	for i := range p.mounts {
-		if m := &p.mounts[i]; m.isNew() {
-			m.make(b, p.label())
-		}
-	}
-}
-
-func (p *Plan) label() string {
-	if p.Spec.Linux == nil {
-		return ""
-	}
-	return p.Spec.Linux.MountLabel
-}
-
-func (m *mount) make(b *stub.Batch, label string) {
-	name := m.String()
-	context := b.Call(name, unix.SYS_FSOPEN, b.String(m.Type), stub.Int(unix.FSOPEN_CLOEXEC)).Result()
-	for _, option := range m.parameters(label) {
-		command, value := stub.Int(unix.FSCONFIG_SET_FLAG), stub.Int(0)
-		key, text, hasValue := strings.Cut(option, "=")
-		if hasValue {
-			command, value = unix.FSCONFIG_SET_STRING, b.String(text)
-		}
-		b.Call(fmt.Sprintf("%s: option %q", name, option), unix.SYS_FSCONFIG, context, command, b.String(key), value)
-	}
-	b.Call(name, unix.SYS_FSCONFIG, context, stub.Int(unix.FSCONFIG_CMD_CREATE))
-	set := m.own.set
-	if m.Type == "tmpfs" {
-		set &^= unix.MOUNT_ATTR_RDONLY // later mounts and devices are made in it first
-	}
-	b.Close(b.Call(name, unix.SYS_FSMOUNT, context, stub.Int(unix.FSMOUNT_CLOEXEC), stub.Int(set)).Export())
-	b.Close(context)
-}
-
-// parameters returns what the file system itself is told.
-func (m *mount) parameters(label string) []string {
-	parameters := slices.Clone(m.data)
-	if m.Source != "" {
-		parameters = append(parameters, "source="+m.Source)
-	}
-	switch m.Type {
-	case "proc", "sysfs", "mqueue", "cgroup", "cgroup2":
-		// These superblocks are shared with other containers, so only the mount may differ.
-		return parameters
-	case "tmpfs":
-	default:
-		if m.readOnly() {
-			parameters = append(parameters, "ro")
-		}
-	}
-	if label != "" && !m.has("context") {
-		parameters = append(parameters, "context="+label)
-	}
-	return parameters
-}
-
-// Receive takes over the file systems that the stub has made.
-func (p *Plan) Receive(outcome stub.Outcome) {
-	p.open = append(p.open, outcome.Files...)
-	for i := range p.mounts {
-		if m := &p.mounts[i]; m.isNew() {
-			m.tree, outcome.Files = outcome.Files[0], outcome.Files[1:]
-		}
-	}
-}
-
 // MapIDs gets the user namespace of each ID-mapped mount from open.
 func (p *Plan) MapIDs(open func(specs.Mount) (*os.File, error)) error {
 	for i := range p.mounts {
@@ -224,8 +129,8 @@ func (p *Plan) keep(file *os.File, err error) (*os.File, error) {
 // Close releases the plan's descriptors. What has been attached stays.
 func (p *Plan) Close() {
 	p.ahead.Wait()
-	for _, file := range p.open {
-		_ = file.Close() // none was written to
+	for _, file := range append(p.open, p.folder) {
+		_ = file.Close() // none was written to, and a nil file is fine
 	}
 	p.open = nil
 }

@@ -10,7 +10,6 @@ import (
 
 	"github.com/cri-oci/cri-oci/internal/errkind"
 	"github.com/cri-oci/cri-oci/internal/inroot"
-	"github.com/cri-oci/cri-oci/internal/nsthread"
 )
 
 // seal takes away what the container must not have: write access, masked files, and the host.
@@ -104,95 +103,4 @@ func (m *masker) mask(target *os.File) error {
 		}
 	}
 	return bind(m.null, target, top, attributes{})
-}
-
-// NeedsChroot reports whether the stub must still call chroot after [Plan.Build].
-// Otherwise pivot_root has moved it.
-func (p *Plan) NeedsChroot() bool { return p.NoPivot || p.Base == Host }
-
-func (p *Plan) switchRoot() (err error) {
-	switch {
-	case p.Base == Host:
-	case p.NoPivot:
-		err = moveOverRoot(p.root)
-	default:
-		err = pivot(p.root, p.Base == HostCopy)
-	}
-	if err != nil {
-		return err
-	}
-	// The mounts below the root keep what their own options gave them, unless all are to be shared.
-	propagation := p.rootPropagation()
-	if !propagation.is(unix.MS_SHARED) {
-		propagation &^= unix.MS_REC
-	}
-	return setPropagation(p.root, propagation)
-}
-
-// pivot makes root the root of the namespace, and unmounts all that was there before.
-// Pivoting a folder onto itself stacks the old root on top, so it needs no place to go.
-func pivot(root *os.File, hostCopy bool) error {
-	if err := unix.Fchdir(int(root.Fd())); err != nil {
-		return err
-	}
-	old, err := os.OpenFile("/", unix.O_PATH, 0)
-	if err != nil {
-		return err
-	}
-	defer old.Close()
-	if err := unix.PivotRoot(".", "."); err != nil {
-		return fmt.Errorf("pivot_root: %w", err)
-	}
-	if hostCopy { // or the unmount would spread to the host
-		if err := setPropagation(old, unix.MS_SLAVE|unix.MS_REC); err != nil {
-			return err
-		}
-	}
-	return unix.Unmount(".", unix.MNT_DETACH)
-}
-
-// moveOverRoot hides the host's mounts below root. The host's /proc and /sys go first: while a
-// whole one is in the namespace, a user namespace may mount another without the masks.
-func moveOverRoot(root *os.File) error {
-	if err := unix.Fchdir(int(root.Fd())); err != nil {
-		return err
-	}
-	for _, dir := range []string{"/proc", "/sys"} {
-		for unix.Mount("", dir, "", unix.MS_SLAVE|unix.MS_REC, "") == nil && unix.Unmount(dir, unix.MNT_DETACH) == nil {
-		}
-	}
-	if err := unix.Mount("", "/", "", unix.MS_SLAVE, ""); err != nil {
-		return err
-	}
-	return unix.Mount(".", "/", "", unix.MS_MOVE, "")
-}
-
-const templateMountPoint = "/root"
-
-// NewTemplate returns a mount namespace that holds one empty, read-only tmpfs.
-func NewTemplate() (namespace *os.File, err error) {
-	err = nsthread.Do(func() error {
-		if err := unix.Unshare(unix.CLONE_NEWNS); err != nil {
-			return err
-		}
-		if err := unix.Mount("", "/", "", unix.MS_PRIVATE|unix.MS_REC, ""); err != nil {
-			return err
-		}
-		if namespace, err = os.Open("/proc/thread-self/ns/mnt"); err != nil {
-			return err
-		}
-		root, err := newTmpfs("", 0)
-		if err != nil {
-			return err
-		}
-		defer root.Close()
-		// Any folder will do as a mount point, and this one is known to exist.
-		return errors.Join(unix.Mkdirat(int(root.Fd()), "."+templateMountPoint, 0o755), setAttributes(root, top, readOnly),
-			unix.MoveMount(int(root.Fd()), "", unix.AT_FDCWD, "/proc", unix.MOVE_MOUNT_F_EMPTY_PATH), pivot(root, false))
-	})
-	if err != nil {
-		_ = namespace.Close() // may be nil
-		return nil, fmt.Errorf("create an empty mount namespace: %w", err)
-	}
-	return namespace, nil
 }

@@ -11,8 +11,8 @@ import (
 
 	sd "github.com/coreos/go-systemd/v22/dbus"
 
-	"github.com/cri-oci/cri-oci/internal/cgroup/internal/cpulist"
 	"github.com/cri-oci/cri-oci/internal/cgroup/internal/devices"
+	"github.com/cri-oci/cri-oci/internal/cpulist"
 )
 
 const infinity uint64 = math.MaxUint64
