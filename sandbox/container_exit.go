@@ -57,7 +57,18 @@ func (n *Node) conclude(ctx context.Context, c *container, exit Exit) {
 	}
 }
 
-func (c *Container) end(exit Exit) { c.State, c.Exit, c.HostPID = Exited, exit, 0 }
+func (c *Container) end(exit Exit) {
+	// A process that waits for its start ends only by SIGKILL. So this one was started, by a daemon
+	// that did not live to record when.
+	if c.State == Created && exit.byProgram() {
+		c.StartedAt = c.CreatedAt
+	}
+	c.State, c.Exit, c.HostPID = Exited, exit, 0
+}
+
+func (e Exit) byProgram() bool {
+	return e.Reason == Completed || e.Reason == OOMKilled || e.Reason == Failed && e.Code != 128+int(syscall.SIGKILL)
+}
 
 // killLeftovers only hastens what release does in any case.
 func (n *Node) killLeftovers(c *container) {

@@ -13,6 +13,7 @@ import (
 
 	runtimeapi "k8s.io/cri-api/pkg/apis/runtime/v1"
 
+	"github.com/cri-oci/cri-oci/internal/testnode"
 	"github.com/cri-oci/cri-oci/test/internal/daemon"
 	"github.com/cri-oci/cri-oci/test/internal/kubelet"
 	"github.com/cri-oci/cri-oci/test/internal/rig"
@@ -184,4 +185,29 @@ func TestARetriedPodWaitsForTheHostPortOfItsFirstAttempt(t *testing.T) {
 	n.Restart()
 	n.awaitDaemonLog("A clean-up is still owed")
 	n.Must(run())
+}
+
+func TestStartThatWasNotRecordedStillHasATime(t *testing.T) {
+	n := bareNode(t, daemon.Options{Failpoints: true})
+	pod := n.RunPod(kubelet.PodConfig("job"))
+	job, unstarted := n.Create(pod, n.script("job", "exit 3")), n.Create(pod, n.script("unstarted", "true"))
+	processes := len(testnode.Processes())
+	n.Must(os.WriteFile(filepath.Join(n.Daemon.FailpointDir(), "container.start.record"), []byte("kill"), 0o644))
+	if n.CRI.Start(n.Context(), job) == nil {
+		t.Fatal("the daemon was not killed")
+	}
+	rig.Eventually(t, func() error {
+		if len(testnode.Processes()) > processes-2 {
+			return errors.New("the daemon or the job is still there")
+		}
+		return nil
+	})
+	n.Restart()
+	if got := n.WaitExit(job); got.ExitCode != 3 || got.StartedAt < got.CreatedAt || got.StartedAt > got.FinishedAt {
+		t.Errorf("the job's status is %v", got)
+	}
+	n.Stop(unstarted, 0)
+	if got := n.WaitExit(unstarted); got.StartedAt != 0 {
+		t.Errorf("a container that never ran has the status %v", got)
+	}
 }
