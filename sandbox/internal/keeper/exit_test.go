@@ -143,3 +143,33 @@ func TestKeeperStaysOnlyWhileItIsNeeded(t *testing.T) {
 	r.wantCode("a", 5)
 	r.wantLog("a", "stdout F alone")
 }
+
+func TestOOMKillIsKnownAfterSystemdRemovedAVersion1Scope(t *testing.T) {
+	if _, err := os.Stat("/sys/fs/cgroup/memory/memory.oom_control"); err != nil {
+		t.Skip("the memory controller is not on cgroup v1")
+	}
+	r := newRig(t)
+	for id, c := range map[string]struct {
+		script string
+		kills  uint64
+	}{"hog": {"exec dd if=/dev/zero of=/dev/null bs=64M count=1", 1}, "killed": {"kill -9 $$", 0}} {
+		scope := "/sys/fs/cgroup/memory/" + id + ".scope"
+		r.must(os.Mkdir(scope, 0o755))
+		spec, start := r.prepare(id, c.script, Streams{})
+		spec.OOMFile = scope + "/memory.oom_control"
+		for file, value := range map[string]int{"memory.limit_in_bytes": 8 << 20, "memory.swappiness": 0, "cgroup.procs": spec.Process.PID} {
+			r.must(os.WriteFile(scope+"/"+file, []byte(strconv.Itoa(value)), 0))
+		}
+		r.watch(spec)
+
+		// The keeper loses the race with the removal.
+		keeper := r.keeperPID()
+		r.must(unix.Kill(keeper, unix.SIGSTOP))
+		start()
+		r.until("the scope is empty, and removed", func() bool { return os.Remove(scope) == nil })
+		r.must(unix.Kill(keeper, unix.SIGCONT))
+		if e := r.exit(id); e.Code != 137 || e.OOMKills != c.kills {
+			t.Errorf("%s ended with %+v, want %d OOM kills", id, e, c.kills)
+		}
+	}
+}

@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/cri-oci/cri-oci/internal/inroot"
 	"github.com/cri-oci/cri-oci/sandbox/internal/keeper/internal/server"
 	"github.com/cri-oci/cri-oci/sandbox/internal/keeper/internal/wire"
 )
@@ -37,7 +38,7 @@ func dial(ctx context.Context, dir wire.Dir) (*wire.Conn, error) {
 	}
 	defer folder.Close()
 	// A socket's address holds 107 bytes, which the folder's own path may exceed.
-	address := &net.UnixAddr{Net: "unixpacket", Name: fmt.Sprintf("/proc/self/fd/%d/keeper.sock", folder.Fd())}
+	address := &net.UnixAddr{Net: "unixpacket", Name: inroot.Path(folder) + "/keeper.sock"}
 	for {
 		socket, err := net.DialUnix(address.Net, nil, address)
 		if err != nil && unix.Flock(int(folder.Fd()), unix.LOCK_EX|unix.LOCK_NB) == nil {

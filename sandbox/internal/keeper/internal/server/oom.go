@@ -11,11 +11,14 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// oomLedger counts containers' OOM kills, also when their cgroup is gone.
+// killedCode is the exit code of a process that SIGKILL ended, as the OOM killer's victims are.
+const killedCode = 128 + int(unix.SIGKILL)
+
+// oomLedger counts containers' OOM kills on cgroup v2, also when their cgroup is gone.
 //
 // systemd removes a scope the moment that it is empty, and often before we have read its count.
 // But the count of the pod's slice includes those of its scopes, past and present. What the
-// others do not account for happened in the one that has gone.
+// others do not account for happened in the one that has gone. Version 1 needs an [oomAlarm].
 type oomLedger struct {
 	mu     sync.Mutex            // guards slices and what they hold
 	slices map[string]*oomTotals // by the slice's memory.events
@@ -73,7 +76,7 @@ func (l *oomLedger) close(file string, code int) uint64 {
 	}
 	rest, contested := totals.unexplained(slice)
 	// A slice may hold more than containers, so only a death by SIGKILL is put down to it.
-	if code == 128+int(unix.SIGKILL) {
+	if code == killedCode {
 		kills = rest
 		if contested {
 			kills = min(rest, 1) // another may have been killed too

@@ -2,13 +2,11 @@ package server
 
 import (
 	"errors"
-	"fmt"
 	"sync"
 	"time"
 
 	"golang.org/x/sys/unix"
 
-	"github.com/cri-oci/cri-oci/internal/errkind"
 	"github.com/cri-oci/cri-oci/sandbox/internal/keeper/internal/crilog"
 	"github.com/cri-oci/cri-oci/sandbox/internal/keeper/internal/wire"
 )
@@ -140,39 +138,4 @@ func (p *process) closeStreams() []*viewer {
 	viewers := p.viewers
 	p.viewers, p.silent = nil, true
 	return viewers
-}
-
-// closeLog is called during a turn, after closeStreams.
-func (p *process) closeLog() {
-	for _, o := range p.outputs {
-		p.reportLog(p.log.Finish(&o.lines, time.Now()))
-	}
-	p.log.Close()
-}
-
-// reportLog is called during a turn. It tells of the first failure since the log was last opened.
-// The process runs on: to block it would turn a full disk into an outage.
-func (p *process) reportLog(err error) {
-	if err != nil && !p.logFailing {
-		p.logFailing = true
-		p.keeper.notice(fmt.Errorf("output of %s is dropped for as long as its log cannot be written: %w", p.record.ID, err))
-	}
-}
-
-func (p *process) reopenLog() error {
-	if !p.takeTurnBefore(time.Now().Add(logTimeout)) {
-		return errkind.Unavailable.Errorf("log file %s does not answer", p.log.Path)
-	}
-	defer p.endTurn()
-	p.mu.Lock()
-	silent := p.silent
-	p.mu.Unlock()
-	if silent {
-		return errkind.Conflict.Errorf("process %s has ended", p.record.ID)
-	}
-	if p.log.Path == "" {
-		return nil
-	}
-	p.logFailing = false
-	return p.log.Reopen()
 }

@@ -24,17 +24,21 @@ type process struct {
 	files     wire.Files
 	watched   bool          // this keeper waits for its exit, or has done so
 	ending    *registration // of its pidfd
-	silent    bool          // no more output will come
+	alarm     *oomAlarm
+	silent    bool // no more output will come
 	viewers   []*viewer
 	unsaved   bool // its exit is not on disk
 	forgotten bool
 }
 
-func newProcess(k *keeper, record wire.Record) *process {
-	return &process{
+// add enters a process that is not watched yet.
+func (k *keeper) add(record wire.Record) *process {
+	p := &process{
 		keeper: k, record: record, silent: true,
 		turn: make(chan struct{}, 1), log: crilog.File{Path: record.LogPath},
 	}
+	k.processes.add(p)
+	return p
 }
 
 func (p *process) takeTurn() { p.turn <- struct{}{} }
@@ -57,6 +61,7 @@ func (p *process) watch(files wire.Files, ours bool) (err error) {
 	p.files, p.watched, p.silent = files, true, false
 	p.keeper.children.expect(p.record.PID, files)
 	p.keeper.ooms.open(p.record.OOMFile)
+	p.alarm = newOOMAlarm(p.record.OOMFile)
 	if err := p.watchOutputs(); err != nil {
 		return err
 	}
@@ -73,10 +78,14 @@ func (p *process) watch(files wire.Files, ours bool) (err error) {
 func (p *process) finish(mayBeOurs bool) {
 	p.mu.Lock()
 	files, _ := p.files.Copy() // without the pidfd, only the exit of our own child can be learned
+	alarm := p.alarm
 	p.mu.Unlock()
 	exit := p.keeper.children.exitOf(p.record.PID, files, mayBeOurs)
 	files.Close()
 	exit.OOMKills = p.keeper.ooms.close(p.record.OOMFile, exit.Code)
+	if exit.OOMKills == 0 && alarm.explains(exit.Code) {
+		exit.OOMKills = 1
+	}
 
 	// A log that hangs must not keep the container from being seen to stop.
 	late := time.AfterFunc(logTimeout, func() { p.conclude(exit) })
@@ -114,6 +123,7 @@ func (p *process) abandon() {
 	}
 	p.forgotten = true
 	viewers := p.closeStreams()
+	p.files.Close() // any in a role that this keeper has no use for
 	p.mu.Unlock()
 	for _, v := range viewers {
 		v.close()
@@ -124,6 +134,7 @@ func (p *process) abandon() {
 func (p *process) stopWaiting() {
 	if p.watched {
 		p.ending.cancel()
+		p.alarm.close()
 		p.files.Drop(wire.PidFD)
 		p.keeper.children.release(p.record.PID)
 	}

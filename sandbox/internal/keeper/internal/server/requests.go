@@ -1,15 +1,9 @@
 package server
 
 import (
-	"fmt"
-	"time"
-
 	"github.com/cri-oci/cri-oci/internal/errkind"
 	"github.com/cri-oci/cri-oci/sandbox/internal/keeper/internal/wire"
 )
-
-// logTimeout is how long a request or an exit waits for a log file.
-const logTimeout = 5 * time.Second
 
 // call is a request and the way back.
 type call struct {
@@ -57,7 +51,7 @@ func (k *keeper) handle(c *call) {
 }
 
 func (k *keeper) handleStreams(c *call) {
-	p := k.find(c.ID)
+	p := k.processes.find(c.ID)
 	switch {
 	case p == nil:
 		c.reply(errkind.NotFound.Errorf("the keeper has no process %s", c.ID))
@@ -71,22 +65,8 @@ func (k *keeper) handleStreams(c *call) {
 	}
 }
 
-func (k *keeper) find(id string) *process {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	return k.processes[id]
-}
-
-func (k *keeper) add(record wire.Record) *process {
-	p := newProcess(k, record)
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	k.processes[record.ID] = p
-	return p
-}
-
 func (k *keeper) watch(c *call) {
-	if p := k.find(c.Record.ID); p != nil {
+	if p := k.processes.find(c.Record.ID); p != nil {
 		// A repeat, for a process that this keeper has just adopted. The last may not have made the log.
 		go func() {
 			p.takeTurn()
@@ -111,19 +91,11 @@ func (k *keeper) watch(c *call) {
 	}()
 }
 
-// createLog makes the log file exist before any output does. The caller has the turn.
-func (p *process) createLog() error {
-	if err := p.log.Open(); err != nil {
-		return fmt.Errorf("log file: %w", err)
-	}
-	return nil
-}
-
 // adopt takes on a process that an earlier keeper started. It works on a full disk.
 func (k *keeper) adopt(record wire.Record, files wire.Files) error {
 	exit := record.Exit
 	record.Exit = nil
-	p := k.find(record.ID)
+	p := k.processes.find(record.ID)
 	if p == nil {
 		if err := createRecord(k.dir, record); err != nil {
 			k.notice(err)
@@ -168,22 +140,13 @@ func (k *keeper) forget(id string) error {
 	if err := wire.CheckID(id); err != nil {
 		return err
 	}
-	k.mu.Lock()
-	p := k.processes[id]
-	if p != nil {
-		delete(k.processes, id)
-		k.leaving[p] = true
-	}
-	k.mu.Unlock()
-	if p != nil {
+	if p := k.processes.remove(id); p != nil {
 		p.abandon()
 		go func() {
 			p.takeTurn()
 			p.closeLog()
 			p.endTurn()
-			k.mu.Lock()
-			defer k.mu.Unlock()
-			delete(k.leaving, p)
+			k.processes.release(p)
 		}()
 	}
 	return removeFiles(k.dir, id)

@@ -6,7 +6,6 @@ import (
 	"net"
 	"os"
 	"path/filepath"
-	"slices"
 	"testing"
 	"time"
 
@@ -32,27 +31,47 @@ const (
 	withBadFile
 )
 
-// FuzzRequests sends requests in any order, with any descriptors, and without waiting for replies.
-// Each must be answered once, and when all is forgotten the keeper must hold nothing.
+// A step is a scripted request.
+type step struct {
+	op  wire.Op
+	has byte
+}
+
+func TestDescriptorInAnUnusedRoleIsClosedAtForget(t *testing.T) {
+	newPlayer(t)(t, []step{{wire.Watch, alive | withOutput}})
+}
+
 func FuzzRequests(f *testing.F) {
 	f.Add([]byte{0, alive | withStdin | withStdout | withLog, 4, withOutput, 3, 0, 5, 0, 6, 0})
 	f.Add([]byte{1, withStdout | withLog, 0, alive, 2, 0, 1, secondID | withExit, 7, 0, 8, 0})
-	poller, err := newPoller()
-	must(f, err)
-	children, dir, logs := newChildren(nil), wire.Dir(f.TempDir()), f.TempDir()
+	play := newPlayer(f)
 	f.Fuzz(func(t *testing.T, script []byte) {
+		var steps []step
+		for i := 0; i+1 < min(len(script), 32); i += 2 {
+			steps = append(steps, step{fuzzedOps[int(script[i])%len(fuzzedOps)], script[i+1]})
+		}
+		play(t, steps)
+	})
+}
+
+// newPlayer returns a function that sends requests to a new keeper, without waiting for replies.
+// Each must be answered once, and when all is forgotten the keeper must hold nothing.
+func newPlayer(tb testing.TB) func(*testing.T, []step) {
+	poller, err := newPoller()
+	must(tb, err)
+	children, dir, logs := newChildren(nil), wire.Dir(tb.TempDir()), tb.TempDir()
+	return func(t *testing.T, steps []step) {
 		before := openDescriptors(t)
 		k := newKeeper(dir, &net.UnixListener{})
 		k.poller, k.children = poller, children
 		ours, theirs := connPair(t)
 		go k.serve(theirs)
 
-		script = slices.Concat(script[:min(len(script), 32)&^1], []byte{6, 0, 6, secondID})
-		unanswered := map[uint64]wire.Op{}
-		for pair := range slices.Chunk(script, 2) {
-			request := scriptedRequest(t, fuzzedOps[int(pair[0])%len(fuzzedOps)], pair[1], logs)
-			request.Seq = uint64(len(unanswered) + 1)
-			unanswered[request.Seq] = request.Op
+		unanswered := map[uint64]bool{}
+		for i, s := range append(steps, step{wire.Forget, 0}, step{wire.Forget, secondID}) {
+			request := scriptedRequest(t, s.op, s.has, logs)
+			request.Seq = uint64(i + 1)
+			unanswered[request.Seq] = true
 			must(t, ours.Send(t.Context(), request))
 			request.Files.Close()
 		}
@@ -60,20 +79,20 @@ func FuzzRequests(f *testing.F) {
 			m, err := ours.Receive()
 			must(t, err)
 			m.Files.Close()
-			if _, asked := unanswered[m.Seq]; m.Op == wire.Reply && !asked {
+			if m.Op == wire.Reply && !unanswered[m.Seq] {
 				t.Fatalf("request %d is answered twice", m.Seq)
 			}
 			delete(unanswered, m.Seq)
 		}
 		ours.Close()
+		// The fuzzer takes ten seconds for a hang.
 		for deadline := time.Now().Add(8 * time.Second); ; time.Sleep(100 * time.Microsecond) {
-			err := leftIn(t, k, before)
-			if err == nil || time.Now().After(deadline) {
+			if err := leftIn(t, k, before); err == nil || time.Now().After(deadline) {
 				must(t, err)
 				return
 			}
 		}
-	})
+	}
 }
 
 // scriptedRequest speaks of the test's own process as one that is alive.

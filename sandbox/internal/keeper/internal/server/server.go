@@ -12,7 +12,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"net"
 	"slices"
 	"sync"
@@ -27,24 +26,23 @@ const (
 )
 
 type keeper struct {
-	dir      wire.Dir
-	binary   string
-	listener *net.UnixListener
-	poller   *poller
-	children *children
-	ooms     oomLedger
+	dir       wire.Dir
+	binary    string
+	listener  *net.UnixListener
+	poller    *poller
+	children  *children
+	processes *table
+	ooms      oomLedger
 
-	mu        sync.Mutex // guards what follows
-	daemon    *wire.Conn // nil while there is none
-	notices   []error    // for the next daemon
-	processes map[string]*process
-	leaving   map[*process]bool // forgotten, but their logs are not closed yet
-	starting  bool              // the daemon that started it, or asked for the upgrade, has yet to connect
-	retired   bool
+	mu       sync.Mutex // guards what follows
+	daemon   *wire.Conn // nil while there is none
+	notices  []error    // for the next daemon
+	starting bool       // the daemon that started it, or asked for the upgrade, has yet to connect
+	retired  bool
 }
 
 func newKeeper(dir wire.Dir, listener *net.UnixListener) *keeper {
-	return &keeper{dir: dir, listener: listener, processes: map[string]*process{}, leaving: map[*process]bool{}, starting: true}
+	return &keeper{dir: dir, listener: listener, processes: newTable(), starting: true}
 }
 
 // Run serves one daemon after another, until there is neither a daemon nor a live process.
@@ -101,7 +99,7 @@ func (k *keeper) start() (err error) {
 	k.children = newChildren(nil)
 	records, err := loadRecords(k.dir, k.notice)
 	for _, record := range records {
-		k.processes[record.ID] = newProcess(k, record) // the daemon hands over the live ones
+		k.add(record) // the daemon hands over the live ones
 	}
 	return err
 }
@@ -134,7 +132,7 @@ func (k *keeper) serve(conn *wire.Conn) {
 		k.daemon = nil
 	}()
 
-	for _, p := range k.list() {
+	for _, p := range k.processes.list() {
 		state := p.state()
 		send(conn, state)
 		state.Files.Close()
@@ -186,7 +184,7 @@ func (k *keeper) retireIfIdle() {
 	k.mu.Lock()
 	attended := k.daemon != nil || k.starting
 	k.mu.Unlock()
-	if attended || slices.ContainsFunc(k.list(), (*process).needsKeeper) {
+	if attended || slices.ContainsFunc(k.processes.list(), (*process).needsKeeper) {
 		return
 	}
 	k.mu.Lock()
@@ -195,10 +193,4 @@ func (k *keeper) retireIfIdle() {
 		k.retired = true
 		_ = k.listener.Close()
 	}
-}
-
-func (k *keeper) list() []*process {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	return slices.Collect(maps.Values(k.processes))
 }

@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cri-oci/cri-oci/internal/errkind"
+	"github.com/cri-oci/cri-oci/internal/inroot"
 	"github.com/cri-oci/cri-oci/sandbox/internal/keeper/internal/wire"
 )
 
@@ -41,15 +42,12 @@ func (k *keeper) upgrade(files wire.Files) error {
 	if !ok {
 		return errkind.Invalid.Errorf("an upgrade request has no program")
 	}
-	k.mu.Lock()
-	processes := slices.Collect(maps.Values(k.processes))
-	busy := slices.AppendSeq(slices.Clone(processes), maps.Keys(k.leaving))
-	k.mu.Unlock()
+	processes := k.processes.list()
 
 	// With every turn in hand, no output is on its way to a log. Nor is any thread stuck in a
 	// file system, which execve would wait for, with all containers' logs stopped.
 	deadline := time.Now().Add(logTimeout)
-	for _, p := range busy {
+	for _, p := range slices.Concat(processes, k.processes.listLeaving()) {
 		if !p.takeTurnBefore(deadline) {
 			return errkind.Unavailable.Errorf("log file %s does not answer", p.log.Path)
 		}
@@ -95,7 +93,7 @@ func become(program int, next handover, kept []int) error {
 		defer unix.CloseOnExec(fd)
 	}
 	env := append(Environment(), handoverVariable+"="+strconv.Itoa(fd))
-	return os.NewSyscallError("execve", unix.Exec(descriptorPath(program), os.Args, env))
+	return os.NewSyscallError("execve", unix.Exec(inroot.FDPath(program), os.Args, env))
 }
 
 // receiveHandover returns nil unless this process was a keeper before it ran this program.
