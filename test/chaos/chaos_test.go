@@ -8,11 +8,7 @@ package chaos
 import (
 	"errors"
 	"flag"
-	"fmt"
 	"math/rand/v2"
-	"os"
-	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -20,13 +16,14 @@ import (
 
 	"github.com/cri-oci/cri-oci/internal/testnode"
 	"github.com/cri-oci/cri-oci/test/internal/daemon"
+	"github.com/cri-oci/cri-oci/test/internal/kubelet"
 	"github.com/cri-oci/cri-oci/test/internal/rig"
 )
 
 var (
 	seed  = flag.Uint64("seed", 1, "seed of the calls and the kills")
-	pods  = flag.Int("pods", 200, "pod life cycles while processes are killed")
-	kills = flag.Int("kills", 20, "kills of the daemon, the keeper or both")
+	pods  = flag.Int("pods", 300, "pod life cycles")
+	kills = flag.Int("kills", 30, "kills of the daemon, the keeper or both")
 )
 
 const clients = 16
@@ -44,6 +41,10 @@ type world struct {
 	calls, cutShort          atomic.Int64
 	lostCodes                atomic.Int64 // exits reported as unknown
 	failed                   atomic.Bool
+
+	killing sync.Mutex // held for a kill; guards what follows
+	random  *rand.Rand
+	killed  int
 }
 
 // An epoch is odd while a process is being killed and replaced.
@@ -53,14 +54,13 @@ type epoch struct{ atomic.Int64 }
 func (e *epoch) calmSince(start int64) bool { return start%2 == 0 && e.Load() == start }
 
 func newWorld(t *testing.T) *world {
-	w := &world{Rig: rig.New(t, daemon.Options{})}
+	w := &world{Rig: rig.New(t, daemon.Options{}), random: rand.New(rand.NewPCG(*seed, 0))}
 	w.image = w.Busybox()
 	return w
 }
 
-// live takes count more pods through their lives. Each must first get a word from admit.
-func (w *world) live(count int, admit func(pod int64)) error {
-	last := w.begun.Load() + int64(count)
+// live takes pods through their lives, up to the one numbered last. Each must first get a word from admit.
+func (w *world) live(last int64, admit func(pod int64)) error {
 	errs := make([]error, clients)
 	var all sync.WaitGroup
 	for i := range errs {
@@ -82,26 +82,27 @@ func (w *world) live(count int, admit func(pod int64)) error {
 	return errors.Join(errs...)
 }
 
-// kill ends the daemon, the keeper or both, and returns once they are back.
-func (w *world) kill(random *rand.Rand) error {
-	time.Sleep(time.Duration(random.IntN(20_000)) * time.Microsecond)
-	victims := random.IntN(4) // half of the kills are of the daemon alone
-	ofDaemon, ofKeeper := victims != 0, victims < 2
-	if ofKeeper {
+// victims are the processes that one kill ends.
+type victims struct{ daemon, keeper bool }
+
+// kill returns once the victims are back.
+func (w *world) kill(v victims) error {
+	time.Sleep(time.Duration(w.random.IntN(20_000)) * time.Microsecond)
+	if v.keeper {
 		w.keeperEpoch.Add(1)
 		defer w.keeperEpoch.Add(1)
 	}
-	if ofDaemon {
+	if v.daemon {
 		w.daemonEpoch.Add(1)
 		defer w.daemonEpoch.Add(1)
 		w.Daemon.Kill()
 	}
-	if ofKeeper {
+	if v.keeper {
 		if err := w.Daemon.KillKeeper(); err != nil {
 			return err
 		}
 	}
-	if ofDaemon {
+	if v.daemon {
 		return w.Daemon.Start()
 	}
 	for ctx := w.Context(); w.Daemon.KeeperPID() == 0; time.Sleep(time.Millisecond) {
@@ -112,74 +113,49 @@ func (w *world) kill(random *rand.Rand) error {
 	return nil
 }
 
-func TestRandomKillsLoseNoContainerAndLeakNothing(t *testing.T) {
-	w := newWorld(t)
-	random := rand.New(rand.NewPCG(*seed, 0))
-	// The client that begins every so many pods kills first, while the others are at work.
-	var killing sync.Mutex
-	var killed int
+// liveUpTo goes on until that many pods have lived, with their share of the kills.
+func (w *world) liveUpTo(last int, choices ...victims) {
 	var killErr error
-	err := w.live(*pods, func(pod int64) {
+	// The client that begins every so many pods kills first, while the others are at work.
+	err := w.live(int64(last), func(pod int64) {
 		n := int64(*kills)
 		for range pod*n/int64(*pods) - (pod-1)*n/int64(*pods) {
-			killing.Lock()
-			killErr = errors.Join(killErr, w.kill(random))
-			killed++
-			killing.Unlock()
+			w.killing.Lock()
+			killErr = errors.Join(killErr, w.kill(choices[w.random.IntN(len(choices))]))
+			w.killed++
+			w.killing.Unlock()
 		}
 	})
-	t.Logf("seed %d: %d pods, %d kills, %d calls of which %d were cut short, %d exit codes lost",
-		*seed, w.begun.Load(), killed, w.calls.Load(), w.cutShort.Load(), w.lostCodes.Load())
 	w.Must(errors.Join(err, killErr))
-	if killed != *kills || w.begun.Load() != int64(*pods) {
-		t.Errorf("want %d pods and %d kills", *pods, *kills)
-	}
-	w.wantEmpty(t)
 }
 
-// wantEmpty comes before the rig's own check, which would first remove what is still listed.
-func (w *world) wantEmpty(t *testing.T) {
+// A process that is killed cannot show a slow leak. So the run has three equal stages, and each of
+// the two processes lives through one of them, while the other keeps dying.
+func TestRandomKillsLoseNoContainerAndLeakNothing(t *testing.T) {
+	w := newWorld(t)
+	defer func() {
+		t.Logf("seed %d: %d pods, %d kills, %d calls of which %d were cut short, %d exit codes lost",
+			*seed, w.begun.Load(), w.killed, w.calls.Load(), w.cutShort.Load(), w.lostCodes.Load())
+	}()
+	// It lives through every kill, and keeps the keeper from leaving with a daemon.
+	home := w.RunPod(kubelet.PodConfig("resident"))
+	resident := w.Run(home, kubelet.ContainerConfig("app", w.image, "sleep", "1000000"))
+	w.Exec(resident, "sh", "-c", "until grep -q 1000000 /proc/1/cmdline; do :; done")
+	idle := w.Snapshot()
+
+	both := victims{daemon: true, keeper: true}
+	w.liveUpTo(*pods/3, both, both, victims{daemon: true}, victims{keeper: true})
+	w.wantFlat(t, survivor{name: "keeper", pid: w.Daemon.KeeperPID(), peer: victims{daemon: true}}, *pods*2/3, idle)
+	w.wantFlat(t, survivor{name: "daemon", pid: w.Daemon.PID(), peer: victims{keeper: true}, trimsAfter: 2500 * time.Millisecond}, *pods, idle)
+	if w.killed != *kills || w.begun.Load() != int64(*pods) {
+		t.Errorf("want %d pods and %d kills", *pods, *kills)
+	}
+
+	w.Exec(resident, "sh", "-c", "echo still here >/proc/1/fd/1")
+	w.WaitLog(resident, "still here")
+	w.Must(w.CRI.RemovePod(w.Context(), home.ID))
+	// The rig's own check would first remove what is still listed.
 	if left := w.Crictl("pods", "--quiet") + w.Crictl("ps", "--all", "--quiet"); left != "" {
 		t.Errorf("the clients removed all that they knew of, and these are listed: %s", left)
 	}
-}
-
-// A process that is killed cannot show a slow leak, so this half has no kills.
-func TestDescriptorsAndMemoryStayFlat(t *testing.T) {
-	w := newWorld(t)
-	processes := map[string]int{"daemon": w.Daemon.PID(), "keeper": w.Daemon.KeeperPID()}
-	w.Must(w.live(*pods/4, func(int64) {})) // fills caches and pools
-	idle, first := w.Snapshot(), map[string]usage{}
-	for name, pid := range processes {
-		first[name] = usageOf(pid)
-	}
-	w.Must(w.live(*pods*3/4, func(int64) {}))
-	w.WaitBackTo(idle)
-	for name, pid := range processes {
-		rig.Eventually(t, func() error {
-			// The allowance is for the heap's swing between collections: 2 KiB a pod in a long run.
-			if now := usageOf(pid); now.descriptors > first[name].descriptors || now.memoryKiB > first[name].memoryKiB+16<<10 {
-				return fmt.Errorf("the %s grew from %+v to %+v", name, first[name], now)
-			}
-			return nil
-		})
-		t.Logf("the %s had %+v after %d pods, and %+v after %d", name, first[name], *pods/4, usageOf(pid), w.begun.Load())
-	}
-	w.wantEmpty(t)
-}
-
-type usage struct{ descriptors, memoryKiB int }
-
-func usageOf(pid int) (u usage) {
-	descriptors, err := os.ReadDir(fmt.Sprintf("/proc/%d/fd", pid))
-	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
-	words := strings.Fields(string(status))
-	if err == nil {
-		_, err = fmt.Sscan(words[slices.Index(words, "RssAnon:")+1], &u.memoryKiB)
-	}
-	if err != nil {
-		panic(fmt.Errorf("measure process %d: %w", pid, err))
-	}
-	u.descriptors = len(descriptors)
-	return u
 }
