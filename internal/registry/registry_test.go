@@ -313,3 +313,21 @@ func TestAProxyComesFromTheEnvironment(t *testing.T) {
 		t.Errorf("the proxy got %s", proxy.requests()[0].URL)
 	}
 }
+
+func TestAForeignURLGetsNoCredentials(t *testing.T) {
+	origin, elsewhere := start(t, status(404)), start(t, func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("WWW-Authenticate", "Basic")
+		w.WriteHeader(http.StatusUnauthorized)
+	})
+	desc := blob
+	desc.URLs = []string{elsewhere.URL + "/layer"}
+	opts := Options{AllowForeignURLs: true, Credentials: Credentials{Username: "me", Password: "secret"}, HostsDirs: hostsDir(t, origin.host, `header = {x-key = "k"}`)}
+	if err := fetch(t.Context(), open(t, origin.host+"/app", opts), desc); err == nil || len(elsewhere.requests()) == 0 {
+		t.Fatalf("got %v after %d requests", err, len(elsewhere.requests()))
+	}
+	for _, r := range elsewhere.requests() {
+		if r.Header.Get("Authorization")+r.Header.Get("X-Key") != "" {
+			t.Errorf("the foreign host got %v", r.Header)
+		}
+	}
+}

@@ -78,6 +78,19 @@ func TestHungPluginDelaysOnlyItsPodWhichIsUndoneAfterTheDeadline(t *testing.T) {
 	n.RunPod(config) // its name is free again
 }
 
+func TestHungDELDelaysOnlyItsPodAndIsPaidLater(t *testing.T) {
+	n := nodeWithStuckPlugin(t)
+	before, pod := n.Snapshot(), n.RunPod(stuckPod())
+	n.cue("hang-DEL")
+	n.whileHung(func(ctx context.Context) error { return n.CRI.RemovePod(ctx, pod.ID) }, func() { n.awaitCue("hangs") })
+	if listed := n.pods(pod.Config.Labels); len(listed) != 1 {
+		t.Fatalf("a pod that owes its DEL is listed as %v", listed)
+	}
+	n.Must(os.Remove(n.cues + "/hang-DEL"))
+	n.Must(n.CRI.RemovePod(n.Context(), pod.ID))
+	n.WaitBackTo(before)
+}
+
 func TestFailedDELStaysOwedAcrossRestartsAndKeepsThePodListed(t *testing.T) {
 	n := nodeWithStuckPlugin(t)
 	before, pod := n.Snapshot(), n.RunPod(stuckPod())
