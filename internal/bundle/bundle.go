@@ -18,6 +18,7 @@ import (
 	"github.com/opencontainers/runtime-spec/specs-go"
 
 	"github.com/cri-oci/cri-oci/internal/bundle/profile"
+	"github.com/cri-oci/cri-oci/internal/problems"
 	"github.com/cri-oci/cri-oci/oci"
 )
 
@@ -64,49 +65,52 @@ type mountPoint struct {
 // Load returns the bundle in dir as it is to run on this host.
 // A profile that is not empty takes the place of any that the bundle's files name.
 func Load(dir string, chosen profile.Name) (*Bundle, error) {
-	b, err := ReadConfig(dir)
+	b, err := load(dir, chosen)
 	if err != nil {
 		return nil, err
 	}
-	host, err := b.readHost()
-	if err != nil {
-		return nil, err
+	return b, nil
+}
+
+// load goes on after a problem, to find the others. The bundle is nil if config.json cannot be
+// decoded, and beside any error it is fit only for finding more.
+func load(dir string, chosen profile.Name) (*Bundle, error) {
+	b, configErr := readConfig(dir)
+	if b == nil {
+		return nil, configErr
 	}
 	b.noteProfile(chosen)
+	host, hostErr := b.readHost()
 	pulled := IsPulled(b.Dir)
 	if b.Format == Current && host == nil && !pulled && chosen == "" {
-		return b, nil
+		return b, hostErr
 	}
 	host = cmp.Or(host, new(hostSettings))
-	chosen = cmp.Or(chosen, host.profile)
+	return b, problems.Of(configErr, hostErr, b.adapt(host, cmp.Or(chosen, host.profile), pulled))
+}
+
+// adapt turns what config.json says into what runs on this host.
+func (b *Bundle) adapt(host *hostSettings, chosen profile.Name, pulled bool) error {
 	b.Spec.Linux = cmp.Or(b.Spec.Linux, new(specs.Linux))
 	if own := b.Spec.Linux.Resources; own != nil && host.deviceRules != nil {
 		own.Devices = nil // the host's take their place, so nobody need grant them
 	}
+	var errs []error
 	if pulled {
-		if err := b.confine(host, chosen); err != nil {
-			return nil, err
-		}
+		errs = append(errs, b.confine(host, chosen))
 	}
-	if err := b.layOver(host); err != nil {
-		return nil, err
+	if errs = append(errs, b.layOver(host)); b.Spec.Process == nil {
+		return problems.Of(errs...)
 	}
-	if b.Spec.Process == nil {
-		return b, nil
-	}
-	if err := cmp.Or(chosen, b.profile).Apply(b.Spec); err != nil {
-		return nil, err
-	}
+	errs = append(errs, cmp.Or(chosen, b.profile).Apply(b.Spec))
 	if pulled {
-		if err := b.reassert(host, chosen); err != nil {
-			return nil, err
-		}
+		errs = append(errs, b.reassert(host, chosen))
 	}
 	// Further processes have no confinement of their own. The executor copies the rest.
 	for i := range b.Draft.Processes {
 		b.Draft.Processes[i].NoNewPrivileges = b.Spec.Process.NoNewPrivileges
 	}
-	return b, nil
+	return problems.Of(errs...)
 }
 
 // noteProfile also takes out a note that came with the bundle.
@@ -123,6 +127,15 @@ func (b *Bundle) noteProfile(chosen profile.Name) {
 
 // ReadConfig returns what config.json alone says, with nothing of this host's.
 func ReadConfig(dir string) (*Bundle, error) {
+	b, err := readConfig(dir)
+	if err != nil {
+		return nil, err
+	}
+	return b, nil
+}
+
+// readConfig returns a draft that could be decoded beside its problems.
+func readConfig(dir string) (*Bundle, error) {
 	if err := checkRegular(filepath.Join(dir, ConfigFile)); err != nil {
 		return nil, err
 	}
@@ -143,13 +156,15 @@ func ReadConfig(dir string) (*Bundle, error) {
 		b.Format, err = OCF, b.readOCF(file)
 	case file.has("version") && !file.has("ociVersion"):
 		b.Format, err = Split, b.readSplit(file)
+	case strictErr != nil:
+		return nil, strictErr
 	default:
-		b.Bundle, b.Format, err = current, Current, strictErr
+		b.Bundle, b.Format = current, Current
 	}
-	if err != nil {
+	if b.Spec == nil {
 		return nil, err
 	}
-	return b, nil
+	return b, err
 }
 
 // IsPulled reports whether the bundle in dir came from a registry. In doubt, it did.

@@ -16,11 +16,8 @@ import (
 // Create makes the folder dir, whole or not at all. It must not exist, or be empty. fill gets
 // an empty folder that only root may enter, which takes the place of dir if fill succeeds.
 func Create(dir string, fill func(staged string) error) (err error) {
-	if dir, err = filepath.Abs(dir); err != nil {
+	if dir, err = destination(dir); err != nil {
 		return err
-	}
-	if entries, err := os.ReadDir(dir); len(entries) > 0 || err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return errkind.Exists.Errorf("%s exists, and is not an empty folder", dir)
 	}
 	scratch, err := os.MkdirTemp(filepath.Dir(dir), ".partial-")
 	if err != nil {
@@ -40,6 +37,30 @@ func Create(dir string, fill func(staged string) error) (err error) {
 		return &os.LinkError{Op: "rename", Old: staged, New: dir, Err: err}
 	}
 	return nil
+}
+
+// destination returns the real path of dir, once it is sure that a rename can replace it.
+func destination(dir string) (string, error) {
+	dir, err := filepath.Abs(dir)
+	if err != nil {
+		return "", err
+	}
+	info, err := os.Stat(dir)
+	if errors.Is(err, fs.ErrNotExist) {
+		return dir, nil
+	}
+	if entries, readErr := os.ReadDir(dir); err != nil || readErr != nil || len(entries) > 0 {
+		return "", errkind.Exists.Errorf("%s exists, and is not an empty folder", dir)
+	}
+	// The caller's shell would be left in the folder that was replaced, and see nothing.
+	if here, err := os.Stat("."); err == nil && os.SameFile(here, info) {
+		return "", errkind.Invalid.Errorf("%s is the current folder, which cannot be replaced: name a new one inside it", dir)
+	}
+	var stat unix.Statx_t
+	if unix.Statx(unix.AT_FDCWD, dir, 0, 0, &stat) == nil && stat.Attributes&unix.STATX_ATTR_MOUNT_ROOT != 0 {
+		return "", errkind.Invalid.Errorf("%s is a mount point, which cannot be replaced: name a new folder inside it", dir)
+	}
+	return filepath.EvalSymlinks(dir)
 }
 
 // Copy copies the bundle in from to the new folder to.

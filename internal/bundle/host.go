@@ -14,7 +14,6 @@ import (
 	"github.com/opencontainers/runtime-spec/specs-go"
 
 	"github.com/cri-oci/cri-oci/internal/bundle/profile"
-	"github.com/cri-oci/cri-oci/internal/errkind"
 	"github.com/cri-oci/cri-oci/internal/problems"
 	"github.com/cri-oci/cri-oci/oci"
 )
@@ -36,7 +35,7 @@ var hostSections = []string{"hooks", "process", "linux"}
 // portableKeys are the settings of a spec that it cannot.
 var portableKeys = []string{"root", "hostname", "domainname", "annotations"}
 
-// readHost returns nil if the bundle has no runtime.json.
+// readHost returns nil if the bundle has no runtime.json, or one that cannot be decoded.
 func (b *Bundle) readHost() (*hostSettings, error) {
 	file, err := readDocument(filepath.Join(b.Dir, RuntimeFile))
 	if errors.Is(err, fs.ErrNotExist) {
@@ -52,20 +51,30 @@ func (b *Bundle) readHost() (*hostSettings, error) {
 	if err := decode(file, &common); err != nil {
 		return nil, err
 	}
+	host := &hostSettings{profile: common.Profile, mounts: common.Mounts, sections: map[string]object{}}
+	var l problems.List
 	for _, key := range portableKeys {
 		if file.has(key) {
-			return nil, errkind.Invalid.Errorf("%s: %s: only %s can set this", RuntimeFile, key, ConfigFile)
+			l.Add(RuntimeFile+": "+key, "only %s can set this", ConfigFile)
 		}
 	}
-	host := &hostSettings{profile: common.Profile, mounts: common.Mounts, sections: map[string]object{}}
 	if b.draftSpelling {
-		return host, host.readDraft(file)
+		err = host.readDraft(file, &l)
+	} else {
+		err = host.readCurrent(file)
 	}
+	if err != nil {
+		return nil, err
+	}
+	return host, l.Err()
+}
+
+func (h *hostSettings) readCurrent(file *document) error {
 	for _, name := range hostSections {
-		host.sections[name] = file.section(name)
+		h.sections[name] = file.section(name)
 	}
 	// Decoding finds a value of the wrong type while its line is still known.
-	return host, decode(file, new(struct {
+	return decode(file, new(struct {
 		Hooks   specs.Hooks
 		Process specs.Process
 		Linux   specs.Linux
@@ -90,9 +99,11 @@ func (b *Bundle) edit(change func(name string, section object)) error {
 // layOver gives the spec the host's settings. A split bundle gets the standard environment's
 // wherever the host says nothing, so that it is isolated with no runtime.json at all.
 func (b *Bundle) layOver(host *hostSettings) error {
-	if linux, standard := b.Spec.Linux, oci.DefaultSpec().Linux; b.Format == Split && linux.Namespaces == nil {
-		linux.Namespaces, linux.MaskedPaths, linux.ReadonlyPaths = standard.Namespaces,
-			slices.Concat(linux.MaskedPaths, standard.MaskedPaths), slices.Concat(linux.ReadonlyPaths, standard.ReadonlyPaths)
+	if linux := b.Spec.Linux; b.Format == Split && linux.Namespaces == nil {
+		profile.Isolate(b.Spec)
+		if len(linux.UIDMappings) > 0 { // the draft has them in config.json, and the namespace in runtime.json
+			linux.Namespaces = append(linux.Namespaces, specs.LinuxNamespace{Type: specs.UserNamespace})
+		}
 	}
 	if err := b.replaceKeys(host); err != nil {
 		return err

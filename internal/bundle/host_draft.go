@@ -71,13 +71,12 @@ type draftSeccomp struct {
 }
 
 // readDraft fills the host's sections from the file, in the current spelling.
-func (h *hostSettings) readDraft(file *document) error {
+func (h *hostSettings) readDraft(file *document, l *problems.List) error {
 	var draft draftHost
 	if err := decode(file, &draft); err != nil {
 		return err
 	}
-	var l problems.List
-	linux := draft.linux(&l)
+	linux := draft.linux(l)
 	if linux.Resources != nil && !file.section("linux").has("resources") {
 		h.deviceRules, linux.Resources = linux.Resources.Devices, nil
 	}
@@ -90,7 +89,7 @@ func (h *hostSettings) readDraft(file *document) error {
 	keepEmptyLists(hooks, file.section("hooks"))
 	keepEmptyLists(linuxKeys, file.section("linux"))
 	h.sections = map[string]object{"hooks": hooks, "process": process, "linux": linuxKeys}
-	return problems.Of(hooksErr, linuxErr, processErr, l.Err())
+	return cmp.Or(hooksErr, linuxErr, processErr)
 }
 
 // keepEmptyLists puts back what encoding left out: an empty list takes away the bundle's.

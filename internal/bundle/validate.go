@@ -11,9 +11,9 @@ import (
 
 // Validate lists every problem of the bundle in dir that can be seen without running it.
 func Validate(dir string) problems.List {
-	b, err := Load(dir, "")
-	if err == nil {
-		err = problems.Of(oci.Validate(b.Spec), b.Draft.Validate(), b.checkFiles())
+	b, err := load(dir, "")
+	if b != nil {
+		err = problems.Of(err, oci.Validate(b.Spec), b.Draft.Validate(), b.checkFiles())
 	}
 	l, _ := errors.AsType[problems.List](problems.Of(err))
 	return l

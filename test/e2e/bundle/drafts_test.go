@@ -205,3 +205,10 @@ func TestAllProcessesOfADraftAreConfinedAlike(t *testing.T) {
 		"seccomp": {"defaultAction": "SCMP_ACT_ALLOW", "syscalls": [{"name": "sync", "action": "SCMP_ACT_ERRNO"}]}}}`)
 	u.want(`cri-oci run $ID b | uniq -c`, "2 99 900 0000000000000020 1 2")
 }
+
+func TestADraftsIDMappingsNeedNoRuntimeFile(t *testing.T) {
+	u := newUser(t)
+	u.draft(`cat /proc/self/uid_map`)
+	u.want(`chmod 755 .. .; edit b/config.json '.linux.uidMappings = [{"hostID": 1000, "containerID": 0, "size": 10}] | .linux.gidMappings = .linux.uidMappings'
+		cri-oci run $ID b; stat -c %u b/rootfs/bin`, "0 1000 10 0")
+}

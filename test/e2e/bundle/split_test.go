@@ -93,3 +93,17 @@ func TestSplitAddsNothingToASparseBundle(t *testing.T) {
 func TestSplitKeepsAPrivateConfigurationPrivate(t *testing.T) {
 	newUser(t).want(`cri-oci spec -b b; chown 5:6 b/config.json; chmod 600 b/config.json; cri-oci bundle split b; stat -c '%a %u:%g' b/*.json`, "600 5:6 600 5:6")
 }
+
+func TestValidateGoesOnAfterADraftsOwnProblems(t *testing.T) {
+	u := newUser(t)
+	u.ocf(`"cpus": 100000, "capabilities": ["KILL"], "namespaces": ["mount", "attic"], "processes": [{"args": []}]`)
+	u.write("b/runtime.json", `{"hostname": "h", "profile": "kind", "mounts": [{"name": "nowhere"}]}`)
+	u.refused(`cri-oci bundle validate b`, "cpus: ", "runtime.json: hostname: ", "runtime.json: mounts[0]: ", "profile: ", "process.args: ", "linux.namespaces[1].type: ")
+}
+
+func TestAnEmptyFolderIsFilledOrRefusedBeforeTheWork(t *testing.T) {
+	u := newUser(t)
+	u.want(`cri-oci spec -b b; mkdir empty here mounted; ln -s empty link; cri-oci bundle copy b link; ls empty`, "config.json rootfs")
+	u.refused(`cd here; cri-oci bundle copy ../b .`, "is the current folder")
+	u.refused(`mount -t tmpfs tmpfs mounted; trap 'umount mounted' EXIT; cri-oci bundle copy b mounted`, "is a mount point")
+}
