@@ -104,6 +104,9 @@ func (a attributes) apply(dirfd int, name string) error {
 		// Layers made on macOS carry namespaces that Linux lacks, and only files and folders
 		// can have user attributes.
 		unfit := err == unix.EPERM && strings.HasPrefix(key, "user.") && kind != unix.S_IFREG && kind != unix.S_IFDIR
+		if err == unix.EACCES && key == "system.posix_acl_default" && kind != unix.S_IFDIR {
+			return errkind.Invalid.Errorf("only a folder can have a default access list")
+		}
 		if err != nil && err != unix.ENOTSUP && !unfit {
 			return fmt.Errorf("set extended attribute %q: %w", key, err)
 		}

@@ -93,7 +93,7 @@ func (u *unpacker) damaged(err error) error {
 // classify marks the errors that the stream is to blame for.
 func classify(err error) error {
 	switch errno, _ := errors.AsType[unix.Errno](err); errno {
-	case unix.ENOTDIR, unix.ELOOP, unix.ENAMETOOLONG, unix.EINVAL, unix.ERANGE, unix.E2BIG:
+	case unix.ENOTDIR, unix.ELOOP, unix.ENAMETOOLONG, unix.EINVAL, unix.ERANGE, unix.E2BIG, unix.EMLINK:
 		return errkind.Invalid.Mark(err)
 	}
 	return err
@@ -133,7 +133,7 @@ func (u *unpacker) entry(h *tar.Header) error {
 	case tar.TypeDir:
 		err = u.folder(dir, name)
 	case tar.TypeSymlink:
-		err = u.create(dir, name, func() error { return unix.Symlinkat(h.Linkname, dir.fd, name) })
+		err = u.symlink(dir, name, h.Linkname)
 	case tar.TypeLink:
 		err = u.hardLink(dir, name, h.Linkname)
 	case tar.TypeChar, tar.TypeBlock, tar.TypeFifo:
@@ -201,6 +201,13 @@ func (u *unpacker) node(dir *folder, name string, h *tar.Header) error {
 	return u.create(dir, name, func() error { return unix.Mknodat(dir.fd, name, kind, int(device)) })
 }
 
+func (u *unpacker) symlink(dir *folder, name, target string) error {
+	if target == "" {
+		return errkind.Invalid.Errorf("the symbolic link has no target")
+	}
+	return u.create(dir, name, func() error { return unix.Symlinkat(target, dir.fd, name) })
+}
+
 func (u *unpacker) hardLink(dir *folder, name, target string) error {
 	parent, base := path.Split(path.Clean("/" + target))
 	from, err := u.tree.resolve(parent, false)
@@ -217,6 +224,8 @@ func (u *unpacker) hardLink(dir *folder, name, target string) error {
 		return errkind.Invalid.Errorf("hard link target %q is not in the layer", target)
 	case kind == unix.S_IFDIR:
 		return errkind.Invalid.Errorf("hard link target %q is a folder", target)
+	case strings.HasPrefix(from.path+"/", path.Join(dir.path, name)+"/"):
+		return errkind.Invalid.Errorf("hard link target %q is in the folder that the link replaces", target)
 	case from.path == dir.path && base == name:
 		return nil // GNU tar writes a file that was named twice as a link to itself
 	}

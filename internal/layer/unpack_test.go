@@ -29,6 +29,9 @@ var then = time.Unix(1_500_000_000, 0)
 // netRaw is the file capability cap_net_raw=ep.
 const netRaw = "\x01\x00\x00\x02\x00\x20\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00"
 
+// openACL is the access list u::rwx,g::rwx,o::rwx.
+const openACL = "\x02\x00\x00\x00\x01\x00\x07\x00\xff\xff\xff\xff\x04\x00\x07\x00\xff\xff\xff\xff\x20\x00\x07\x00\xff\xff\xff\xff"
+
 // An entry is a tar header. A regular file's content is its Linkname.
 type entry = tar.Header
 
@@ -169,6 +172,9 @@ func TestBadEntriesAreRefusedWithTheirCause(t *testing.T) {
 		`hard link target "d" is a folder`:            {dir("d", 0o755), hardlink("a", "d")},
 		`"/a" is not a directory`:                     {file("a", ""), file("a/b", "")},
 		"too many levels of symbolic links":           {symlink("a", "a"), file("a/b", "")},
+		"in the folder that the link replaces":        {file("d/f", ""), hardlink("d", "d/f")},
+		"the symbolic link has no target":             {symlink("a", "")},
+		"only a folder can have a default":            {{Typeflag: tar.TypeReg, Name: "a", PAXRecords: map[string]string{paxXattr + "system.posix_acl_default": openACL}}},
 		"the whiteout names no file":                  {file("d/.wh...", "")},
 		"owner 4294967295:0 is out of range":          {{Typeflag: tar.TypeReg, Name: "a", Uid: 1<<32 - 1}},
 		"device number 4097:0 is out of range":        {{Typeflag: tar.TypeBlock, Name: "a", Devmajor: 4097}},
