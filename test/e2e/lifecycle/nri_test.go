@@ -153,12 +153,7 @@ func TestPluginThatHangsOnOnePodDelaysNoOther(t *testing.T) {
 	p.connect(t, r)
 	pod, config := r.RunPod(kubelet.PodConfig("slow")), kubelet.ContainerConfig("stuck", r.Busybox(), "sh", "-c", "echo $SEEN")
 	var stuck string
-	created := make(chan error, 1)
-	go func() {
-		var err error
-		stuck, err = r.CRI.Create(t.Context(), pod, config)
-		created <- err
-	}()
+	created := inBackground(func() (err error) { stuck, err = r.CRI.Create(t.Context(), pod, config); return err })
 	<-hanging
 
 	// A plugin that connects waits for the events in flight, and all later ones wait for it.
@@ -175,9 +170,54 @@ func TestPluginThatHangsOnOnePodDelaysNoOther(t *testing.T) {
 	r.Must(r.CRI.RemovePod(r.Context(), other.ID))
 
 	close(answer)
-	r.Must(<-created)
+	r.Must(created())
 	r.Must(r.CRI.Start(r.Context(), stuck))
 	r.WaitLog(stuck, "stuck")
+}
+
+// validator holds back its verdict on the container "stuck", which it then refuses.
+type validator struct {
+	synced, hanging chan<- struct{}
+	answer          <-chan struct{}
+}
+
+func (v *validator) Synchronize(context.Context, []*api.PodSandbox, []*api.Container) ([]*api.ContainerUpdate, error) {
+	v.synced <- struct{}{}
+	return nil, nil
+}
+
+func (v *validator) ValidateContainerAdjustment(ctx context.Context, request *api.ValidateContainerAdjustmentRequest) error {
+	if request.Container.Name != "stuck" {
+		return nil
+	}
+	v.hanging <- struct{}{}
+	select {
+	case <-v.answer:
+	case <-ctx.Done():
+	}
+	return errors.New("against the policy")
+}
+
+// Unlike other plugins, they are called in parallel.
+func TestValidatorsThatHangOnOnePodDelayNoOtherAndStillDecide(t *testing.T) {
+	r := rig.New(t, daemon.Options{Config: "[nri]\nrequest_timeout = \"1h\""})
+	synced, hanging, answer := make(chan struct{}), make(chan struct{}), make(chan struct{})
+	for _, index := range []string{"10", "20"} {
+		connection, err := stub.New(&validator{synced, hanging, answer}, stub.WithPluginName("validator"), stub.WithPluginIdx(index), stub.WithOnClose(func() {}))
+		r.Must(err)
+		r.Must(connection.Start(t.Context()))
+		t.Cleanup(connection.Stop)
+		<-synced
+	}
+	pod, config := r.RunPod(kubelet.PodConfig("slow")), kubelet.ContainerConfig("stuck", r.Busybox(), "true")
+	result := inBackground(func() error { _, err := r.CRI.Create(t.Context(), pod, config); return err })
+	<-hanging
+	<-hanging
+	want(t, "another pod's exit code", r.WaitExit(r.Shell(r.RunPod(kubelet.PodConfig("other")), "app", "exit 6")).ExitCode, 6)
+	close(answer)
+	if err := result(); err == nil || !strings.Contains(err.Error(), "against the policy") {
+		t.Errorf("the creation gives %v", err)
+	}
 }
 
 // deafConn stops reading when it is told to, as that of a stopped process does.

@@ -2,6 +2,7 @@ package server
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"os"
 	"path"
@@ -64,7 +65,7 @@ func (a *oomAlarm) take(timeout time.Duration) uint64 {
 	var count [8]byte
 	if raw, err := a.rings.SyscallConn(); err == nil {
 		_ = raw.Control(func(fd uintptr) {
-			for err = unix.EINTR; err == unix.EINTR; {
+			for err = unix.EINTR; errors.Is(err, unix.EINTR); {
 				_, err = unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}, int(timeout.Milliseconds()))
 			}
 			_, _ = unix.Read(int(fd), count[:]) // with no ring, the count stays 0
