@@ -11,8 +11,8 @@ import (
 
 	"k8s.io/klog/v2"
 
-	"github.com/cri-oci/cri-oci/image/internal/quota"
 	"github.com/cri-oci/cri-oci/internal/errkind"
+	"github.com/cri-oci/cri-oci/internal/quota"
 )
 
 // A loader rebuilds a store's memory from its folder. It only reads.

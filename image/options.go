@@ -7,15 +7,12 @@ import (
 	"strings"
 	"time"
 
-	"github.com/cri-oci/cri-oci/image/internal/quota"
 	"github.com/cri-oci/cri-oci/internal/errkind"
 	"github.com/cri-oci/cri-oci/internal/imageref"
+	"github.com/cri-oci/cri-oci/internal/quota"
 )
 
-const (
-	defaultConcurrency = 8
-	minQuota           = 1 << 20 // overlayfs itself needs a few blocks
-)
+const defaultConcurrency = 8
 
 // Options are a store's settings. The zero value of each is its default.
 type Options struct {
@@ -66,10 +63,8 @@ func (o Options) check(dir string) (*settings, error) {
 		return nil, errkind.Invalid.Errorf("the concurrency of pulls is %d, which is negative", o.Concurrency)
 	case o.StallTimeout < 0:
 		return nil, errkind.Invalid.Errorf("the stall timeout is %v, which is negative", o.StallTimeout)
-	case o.Quota != 0 && o.Quota < minQuota:
-		return nil, errkind.Invalid.Errorf("the quota of a writable layer is %d bytes, and the least is 1 MiB", o.Quota)
 	case o.Quota != 0:
-		if err := quota.Check(dir); err != nil {
+		if err := quota.Check(dir, o.Quota); err != nil {
 			return nil, fmt.Errorf("quota of writable layers: %w", err)
 		}
 	}
@@ -77,32 +72,11 @@ func (o Options) check(dir string) (*settings, error) {
 	o.HostsDirs, o.Pinned = slices.Clone(o.HostsDirs), slices.Clone(o.Pinned)
 	for i, pattern := range o.Pinned {
 		var err error
-		if o.Pinned[i], err = normalizePattern(pattern); err != nil {
+		if o.Pinned[i], err = imageref.CompletePattern(pattern); err != nil {
 			return nil, fmt.Errorf("pinned images: %w", err)
 		}
 	}
 	return &settings{o, make(chan struct{}, o.Concurrency)}, nil
-}
-
-// normalizePattern completes a short name, or the start of one, as a pull would.
-func normalizePattern(pattern string) (string, error) {
-	prefix, isPrefix := strings.CutSuffix(pattern, "*")
-	if !isPrefix {
-		ref, err := imageref.Parse(pattern)
-		return ref.String(), err
-	}
-	if prefix == "" {
-		return pattern, nil
-	}
-	const rest = "x"
-	ref, err := imageref.Parse(prefix + rest)
-	if err != nil {
-		return "", errkind.Invalid.Errorf("%q is not the start of an image name and one *", pattern)
-	}
-	if prefix == imageref.DockerHub+"/" { // all of it, not only its library
-		return pattern, nil
-	}
-	return strings.TrimSuffix(strings.TrimSuffix(ref.String(), ":latest"), rest) + "*", nil
 }
 
 func (s *settings) pins(name string) bool {

@@ -15,9 +15,9 @@ import (
 	"k8s.io/klog/v2"
 
 	"github.com/cri-oci/cri-oci/image/internal/overlay"
-	"github.com/cri-oci/cri-oci/image/internal/quota"
 	"github.com/cri-oci/cri-oci/internal/errkind"
 	"github.com/cri-oci/cri-oci/internal/failpoint"
+	"github.com/cri-oci/cri-oci/internal/quota"
 )
 
 const (

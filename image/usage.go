@@ -4,7 +4,7 @@ import (
 	"time"
 
 	"github.com/cri-oci/cri-oci/image/internal/du"
-	"github.com/cri-oci/cri-oci/image/internal/quota"
+	"github.com/cri-oci/cri-oci/internal/quota"
 )
 
 const (

@@ -5,6 +5,7 @@ import (
 	"maps"
 	"net"
 	"net/netip"
+	"path"
 	"path/filepath"
 	"slices"
 	"strconv"
@@ -12,6 +13,7 @@ import (
 
 	"github.com/cri-oci/cri-oci/cri"
 	"github.com/cri-oci/cri-oci/internal/cgroup"
+	"github.com/cri-oci/cri-oci/internal/imageref"
 	"github.com/cri-oci/cri-oci/internal/rlimit"
 	"github.com/cri-oci/cri-oci/network"
 )
@@ -30,9 +32,7 @@ func (c *Config) check() error {
 		loopback("stream_address", c.StreamAddress),
 		between("verbosity", c.Verbosity, 0, 10),
 		c.Runtime.check(),
-		absolute("image.hosts_dirs", c.Image.HostsDirs...),
-		optional(c.Image.ImportDir, absolute("image.import_dir", c.Image.ImportDir)),
-		between("image.concurrency", c.Image.Concurrency, 1, 256),
+		c.Image.check(),
 		c.Network.check(),
 		socket("nri.socket", c.NRI.Socket),
 		absolute("nri.plugin_dir", c.NRI.PluginDir),
@@ -71,6 +71,8 @@ func (r *Runtime) check() error {
 		if err := cmp.Or(
 			optional(handler.Profile, oneOf(key+".profile", handler.Profile, "default", "privileged", "untrusted")),
 			optional(handler.BaseSpec, absolute(key+".base_spec", handler.BaseSpec)),
+			patterns(key+".pod_annotations", handler.PodAnnotations),
+			patterns(key+".container_annotations", handler.ContainerAnnotations),
 		); err != nil {
 			return err
 		}
@@ -91,6 +93,19 @@ func ulimitNames() (names []string) {
 		names = append(names, strings.ToLower(strings.TrimPrefix(name, "RLIMIT_")))
 	}
 	return names
+}
+
+func (i *Image) check() error {
+	for _, pattern := range i.Pinned {
+		if _, err := imageref.CompletePattern(pattern); err != nil {
+			return problemf("image.pinned", "cannot be used: %v", err)
+		}
+	}
+	return cmp.Or(
+		absolute("image.hosts_dirs", i.HostsDirs...),
+		optional(i.ImportDir, absolute("image.import_dir", i.ImportDir)),
+		between("image.concurrency", i.Concurrency, 1, 256),
+	)
 }
 
 func (n *Network) check() error {
@@ -148,6 +163,15 @@ func absolute(key string, paths ...string) error {
 	for _, path := range paths {
 		if !filepath.IsAbs(path) || strings.ContainsRune(path, 0) {
 			return problemf(key, "has %q, which is not an absolute path", path)
+		}
+	}
+	return nil
+}
+
+func patterns(key string, list []string) error {
+	for _, pattern := range list {
+		if _, err := path.Match(pattern, ""); err != nil {
+			return problemf(key, "has %q, which is not a pattern such as 'example.com/*'", pattern)
 		}
 	}
 	return nil

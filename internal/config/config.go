@@ -33,7 +33,7 @@ type Config struct {
 	Verbosity     int    `toml:"verbosity" comment:"How much is logged, from 0 to 10. At 4, every call is. SIGHUP applies this."`
 
 	Runtime Runtime `toml:"runtime" comment:"Defaults for pods. SIGHUP applies these to containers that are created afterwards."`
-	Image   Image   `toml:"image" comment:"Images and their registries. SIGHUP applies these."`
+	Image   Image   `toml:"image" comment:"Images and their registries. SIGHUP applies all but import_dir."`
 	Network Network `toml:"network"`
 	NRI     NRI     `toml:"nri" comment:"The Node Resource Interface, through which plugins adjust containers."`
 	Metrics Metrics `toml:"metrics"`

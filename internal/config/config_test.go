@@ -85,47 +85,49 @@ func TestAFileChangesWhatItNamesHoweverItIsSaved(t *testing.T) {
 
 func TestAMistakeIsNamedWithItsLine(t *testing.T) {
 	for text, want := range map[string]string{
-		"\ndatadir = '/x'":                      "2: datadir is not a setting; here there are version, listen, data_dir,",
-		"Listen = '/x'":                         "1: Listen is not a setting",
-		"[network]\n\n[network.cin]":            "3: network.cin is not a setting; here there are mode, prefer_ipv6, cni, builtin",
-		"#\nnetwork.cni.confdir = '/x'":         "2: network.cni.confdir is not a setting",
-		"\nnetwork = {cni = {confdir = '/x'}}":  "2: network.cni.confdir is not a setting",
-		"[image]\npinned = []\nverbosity = 1":   "3: image.verbosity is not a setting",
-		"[runtime.handlers.a]\nulimit = 1":      "2: runtime.handlers.a.ulimit is not a setting",
-		"novelty = 1\nversion = 2":              "2: version is 2, and this build reads version 1",
-		"verbosity = '2'":                       `1: verbosity is "2", not a whole number`,
-		"verbosity = 1.5":                       "1: verbosity is 1.5, not a whole number",
-		"verbosity = 11":                        "1: verbosity is 11, not from 0 to 10",
-		"network = 'builtin'":                   `1: network is "builtin", not a table`,
-		"network = 2024-01-02":                  "1: network is 2024-01-02, not a table",
-		"[[image]]":                             "1: image is a list, not a table",
-		"[network]\nmode = 'host'":              `2: network.mode is "host", not one of cni, builtin`,
-		"[network.cni]\nbin_dirs = '/x'":        `2: network.cni.bin_dirs is "/x", not a list in brackets`,
-		"[network.cni]\nbin_dirs = [1]":         "2: network.cni.bin_dirs is 1, not text in quotes",
-		"[network.cni]\nbin_dirs = ['/a:/b']":   "2: network.cni.bin_dirs has \"/a:/b\", whose colon",
-		"network.cni.plugin_timeout = 30":       "1: network.cni.plugin_timeout is 30, not a time such as '30s'",
-		"network.builtin.subnets = ['']":        `1: network.builtin.subnets is "", not a subnet`,
-		"network.builtin.subnets=['1.0.0.1/8']": "1: network.builtin.subnets cannot be used: subnet 1.0.0.1/8 has host bits set",
-		"network.builtin.bridge = '../all'":     `1: network.builtin.bridge is "../all"`,
-		"network.builtin.mtu = 100":             "1: network.builtin.mtu is 100, not from 576 to 65535",
-		"nri.enabled = 'no'":                    `1: nri.enabled is "no", not true or false`,
-		"data_dir = '~/data'":                   `1: data_dir has "~/data", which is not an absolute path`,
-		"state_dir = '/var/lib/cri-oci/'":       "1: state_dir is the same folder as data_dir",
-		"listen = 'tcp://0.0.0.0:1'":            "only a unix:// socket can be served",
-		"stream_address = '0.0.0.0:0'":          `1: stream_address is "0.0.0.0:0", not a loopback address`,
-		"metrics.address = '9537'":              `1: metrics.address is "9537", not a host and a port`,
-		"tracing.sample_rate = nan":             "1: tracing.sample_rate is NaN, not from 0 to 1",
-		"image.writable_layer_quota = '1.5Gi'":  `is "1.5Gi", not a whole number of bytes`,
-		"image.writable_layer_quota = -1":       "is -1, not a whole number of bytes",
-		"runtime.default_handler = 'kata'":      `1: runtime.default_handler is "kata", not one of default`,
-		"\n[runtime.handlers.My_DB]":            "2: runtime.handlers.My_DB cannot be named by a RuntimeClass",
-		"runtime.handlers.a.ulimits.files = 1":  "1: runtime.handlers.a.ulimits.files is not a resource",
-		"runtime.handlers.a.ulimits.as = '2:1'": `is "2:1", whose soft limit is above its hard limit`,
-		"\n\ndata_dir = /x":                     "config.toml:3: ",
-		"verbosity = 1\nverbosity = 2":          "config.toml:2: ",
-		"\ndata_dir = '/caf\xe9'":               "config.toml:2: the text is not UTF-8",
-		"verbosity =\u00a01":                    `1: column 12 has '\u00a0' (U+00A0)`,
-		"data_dir = “/x”":                       "1: column 12 has '“'",
+		"\ndatadir = '/x'":                              "2: datadir is not a setting; here there are version, listen, data_dir,",
+		"Listen = '/x'":                                 "1: Listen is not a setting",
+		"[network]\n\n[network.cin]":                    "3: network.cin is not a setting; here there are mode, prefer_ipv6, cni, builtin",
+		"#\nnetwork.cni.confdir = '/x'":                 "2: network.cni.confdir is not a setting",
+		"\nnetwork = {cni = {confdir = '/x'}}":          "2: network.cni.confdir is not a setting",
+		"[image]\npinned = []\nverbosity = 1":           "3: image.verbosity is not a setting",
+		"[runtime.handlers.a]\nulimit = 1":              "2: runtime.handlers.a.ulimit is not a setting",
+		"novelty = 1\nversion = 2":                      "2: version is 2, and this build reads version 1",
+		"verbosity = '2'":                               `1: verbosity is "2", not a whole number`,
+		"verbosity = 1.5":                               "1: verbosity is 1.5, not a whole number",
+		"verbosity = 11":                                "1: verbosity is 11, not from 0 to 10",
+		"network = 'builtin'":                           `1: network is "builtin", not a table`,
+		"network = 2024-01-02":                          "1: network is 2024-01-02, not a table",
+		"[[image]]":                                     "1: image is a list, not a table",
+		"[network]\nmode = 'host'":                      `2: network.mode is "host", not one of cni, builtin`,
+		"[network.cni]\nbin_dirs = '/x'":                `2: network.cni.bin_dirs is "/x", not a list in brackets`,
+		"[network.cni]\nbin_dirs = [1]":                 "2: network.cni.bin_dirs is 1, not text in quotes",
+		"[network.cni]\nbin_dirs = ['/a:/b']":           "2: network.cni.bin_dirs has \"/a:/b\", whose colon",
+		"network.cni.plugin_timeout = 30":               "1: network.cni.plugin_timeout is 30, not a time such as '30s'",
+		"network.builtin.subnets = ['']":                `1: network.builtin.subnets is "", not a subnet`,
+		"network.builtin.subnets=['1.0.0.1/8']":         "1: network.builtin.subnets cannot be used: subnet 1.0.0.1/8 has host bits set",
+		"network.builtin.bridge = '../all'":             `1: network.builtin.bridge is "../all"`,
+		"[image]\npinned = ['*/app']":                   `2: image.pinned cannot be used: image name "*/app" is invalid`,
+		"[runtime.handlers.a]\npod_annotations = ['[']": `2: runtime.handlers.a.pod_annotations has "[", which is not a pattern`,
+		"network.builtin.mtu = 100":                     "1: network.builtin.mtu is 100, not from 576 to 65535",
+		"nri.enabled = 'no'":                            `1: nri.enabled is "no", not true or false`,
+		"data_dir = '~/data'":                           `1: data_dir has "~/data", which is not an absolute path`,
+		"state_dir = '/var/lib/cri-oci/'":               "1: state_dir is the same folder as data_dir",
+		"listen = 'tcp://0.0.0.0:1'":                    "only a unix:// socket can be served",
+		"stream_address = '0.0.0.0:0'":                  `1: stream_address is "0.0.0.0:0", not a loopback address`,
+		"metrics.address = '9537'":                      `1: metrics.address is "9537", not a host and a port`,
+		"tracing.sample_rate = nan":                     "1: tracing.sample_rate is NaN, not from 0 to 1",
+		"image.writable_layer_quota = '1.5Gi'":          `is "1.5Gi", not a whole number of bytes`,
+		"image.writable_layer_quota = -1":               "is -1, not a whole number of bytes",
+		"runtime.default_handler = 'kata'":              `1: runtime.default_handler is "kata", not one of default`,
+		"\n[runtime.handlers.My_DB]":                    "2: runtime.handlers.My_DB cannot be named by a RuntimeClass",
+		"runtime.handlers.a.ulimits.files = 1":          "1: runtime.handlers.a.ulimits.files is not a resource",
+		"runtime.handlers.a.ulimits.as = '2:1'":         `is "2:1", whose soft limit is above its hard limit`,
+		"\n\ndata_dir = /x":                             "config.toml:3: ",
+		"verbosity = 1\nverbosity = 2":                  "config.toml:2: ",
+		"\ndata_dir = '/caf\xe9'":                       "config.toml:2: the text is not UTF-8",
+		"verbosity =\u00a01":                            `1: column 12 has '\u00a0' (U+00A0)`,
+		"data_dir = “/x”":                               "1: column 12 has '“'",
 
 		"listen = '/" + strings.Repeat("x", 107) + "'": "1: listen has 108 bytes",
 	} {
@@ -183,11 +185,13 @@ func TestABaseSpecIsReadStrictly(t *testing.T) {
 func TestAReloadNamesWhatTakesARestart(t *testing.T) {
 	next, err := Parse("", []byte(sample(t)+"[nri]\nrequest_timeout = '1s'"))
 	must(t, err)
+	next.Image.ImportDir = "/srv/images"
 	inForce, keys := Default().Reloaded(next)
 	want := Default()
 	want.Verbosity, want.Runtime, want.Image = 2, next.Runtime, next.Image
+	want.Image.ImportDir = ""
 	wantSame(t, want, inForce)
-	if want := strings.Fields("data_dir network.mode network.cni.bin_dirs network.builtin.subnets nri.request_timeout " +
+	if want := strings.Fields("data_dir image.import_dir network.mode network.cni.bin_dirs network.builtin.subnets nri.request_timeout " +
 		"tracing.endpoint tracing.sample_rate"); !slices.Equal(keys, want) {
 		t.Errorf("these take a restart: %v", keys)
 	}
@@ -215,7 +219,7 @@ func TestWhatIsPrintedReadsBackTheSame(t *testing.T) {
 	}
 	for range 100 {
 		c := Default()
-		c.DataDir, c.Image.Pinned = "/"+word(), []string{word(), word()}
+		c.DataDir, c.Image.HostsDirs = "/"+word(), []string{"/" + word(), "/" + word()}
 		c.Image.WritableLayerQuota = Size{random.Int64N(4096) << random.IntN(50)}
 		c.Image.StallTimeout = Duration{1 + time.Duration(random.Int64())>>random.IntN(60)}
 		c.Tracing.SampleRate = random.Float64()

@@ -30,6 +30,7 @@ func (c *Config) Text() ([]byte, error) {
 func (c *Config) Reloaded(next *Config) (inForce *Config, needRestart []string) {
 	inForce = new(*c)
 	inForce.Verbosity, inForce.Runtime, inForce.Image = next.Verbosity, next.Runtime, next.Image
+	inForce.Image.ImportDir = c.Image.ImportDir // only a start reads it
 	return inForce, differences("", reflect.ValueOf(*inForce), reflect.ValueOf(*next))
 }
 

@@ -118,3 +118,24 @@ func (r Ref) String() string {
 
 // WithDigest names the manifest d of the same repository.
 func (r Ref) WithDigest(d digest.Digest) Ref { return Ref{Host: r.Host, Path: r.Path, Digest: d} }
+
+// CompletePattern completes a short name, or the start of one and "*", as [Parse] would.
+func CompletePattern(pattern string) (string, error) {
+	prefix, isPrefix := strings.CutSuffix(pattern, "*")
+	if !isPrefix {
+		ref, err := Parse(pattern)
+		return ref.String(), err
+	}
+	if prefix == "" {
+		return pattern, nil
+	}
+	const rest = "x"
+	ref, err := Parse(prefix + rest)
+	if err != nil {
+		return "", errkind.Invalid.Errorf("%q is not the start of an image name and one *", pattern)
+	}
+	if prefix == DockerHub+"/" { // all of it, not only its library
+		return pattern, nil
+	}
+	return strings.TrimSuffix(strings.TrimSuffix(ref.String(), ":latest"), rest) + "*", nil
+}

@@ -50,6 +50,7 @@ func (r *resource) restore(top *os.File) error {
 		if err := unix.Mknod(name, unix.S_IFSOCK, 0); err != nil {
 			return err
 		}
+		_ = unix.Lremovexattr(name, "system.posix_acl_access") // one inherited from its folder; mostly there is none
 		err = errors.Join(unix.Lchown(name, int(r.uid), int(r.gid)), unix.Chmod(name, r.mode))
 	}
 	for key, value := range lost {

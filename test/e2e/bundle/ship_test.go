@@ -123,6 +123,6 @@ func TestADefaultAccessListDoesNotSpreadOnTheTrip(t *testing.T) {
 	u := newUser(t)
 	// The kernel's encoding of u::rwx,u:7:rwx,g::r-x,m::rwx,o::r-x.
 	const list = "0x0200000001000700ffffffff020007000700000004000500ffffffff10000700ffffffff20000500ffffffff"
-	u.do(everyKind + `cri-oci spec -b b; setfattr -n system.posix_acl_default -v ` + list + ` b b/rootfs b/rootfs/k; touch b/rootfs/k/heir; rm b/rootfs/k/socket`)
+	u.do(everyKind + `cri-oci spec -b b; setfattr -n system.posix_acl_default -v ` + list + ` b b/rootfs b/rootfs/k; touch b/rootfs/k/heir`)
 	u.want(`cri-oci bundle push b `+registry+`/app:1 >/dev/null; cri-oci bundle pull `+registry+`/app:1 p; cri-oci bundle digest p`, u.do(`cri-oci bundle digest b`))
 }

@@ -76,3 +76,22 @@ func TestServeAndDoctorNameAMissingPrerequisiteAlike(t *testing.T) {
 		t.Error(errors.Join(err, missing))
 	}
 }
+
+func TestDoctorFindsWhatServeWouldRefuseInAValidFile(t *testing.T) {
+	d := prepared(t, daemon.Options{})
+	refusals := map[string]string{
+		"[image]\nwritable_layer_quota = '1Gi'": "does not enforce project quotas",
+		"[image]\nwritable_layer_quota = '1Ki'": "the least is 1 MiB",
+	}
+	if _, err := os.Stat("/sys/fs/cgroup/cgroup.controllers"); err != nil {
+		refusals["[runtime.handlers.nested]\nwritable_cgroups = true"] = "cgroup v2"
+	}
+	// A tmpfs has no project quotas, whatever the machine's disk has.
+	const flags = " --config /run/unfit.toml --data-dir /run/unfit"
+	for text, cause := range refusals {
+		if err := os.WriteFile("/run/unfit.toml", []byte(text), 0o644); err != nil {
+			t.Fatal(err)
+		}
+		command(t, d, "doctor"+flags, 1, "problem  config", cause)
+	}
+}

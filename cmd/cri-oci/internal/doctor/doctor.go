@@ -6,10 +6,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"os"
 	"slices"
 
+	"github.com/cri-oci/cri-oci/internal/cgroup"
 	"github.com/cri-oci/cri-oci/internal/config"
+	"github.com/cri-oci/cri-oci/internal/quota"
 )
 
 // Severity says how much a finding matters.
@@ -90,8 +93,28 @@ func examineFile(source *config.Source) (*config.Config, Finding) {
 		}
 		return c, t.problem(err.Error(), `correct it; "cri-oci config --next --config /dev/null" prints every key`)
 	}
+	if unfit, ok := findUnfitSetting(c); ok {
+		return c, unfit
+	}
 	if _, err := os.Stat(source.Path()); err != nil {
 		return c, t.fine("there is no %s, so the defaults apply", source.Path())
 	}
 	return c, t.fine("%s is valid", source.Path())
+}
+
+// findUnfitSetting looks for one that is valid, but with which a daemon would not start on this machine.
+func findUnfitSetting(c *config.Config) (_ Finding, found bool) {
+	const t = topic("config")
+	for _, name := range slices.Sorted(maps.Keys(c.Runtime.Handlers)) {
+		if host, err := cgroup.Discover(); err == nil && !host.Unified() && c.Runtime.Handlers[name].WritableCgroups {
+			return t.problem("runtime.handlers."+name+".writable_cgroups needs cgroup v2", "remove it, or boot with cgroup v2"), true
+		}
+	}
+	// Only root may look into the data folder.
+	if limit := c.Image.WritableLayerQuota.Bytes; limit != 0 && os.Geteuid() == 0 {
+		if err := quota.Check(nearestFolder(c.DataDir), limit); err != nil {
+			return t.problem("image.writable_layer_quota: "+err.Error(), "mend that, or remove the key"), true
+		}
+	}
+	return Finding{}, false
 }

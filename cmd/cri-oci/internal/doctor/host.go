@@ -101,8 +101,8 @@ func examineStorage(c *config.Config) []Finding {
 	_ = unix.Close(overlay)
 
 	var data unix.Statfs_t
-	for dir := c.DataDir; unix.Statfs(dir, &data) != nil && dir != "/"; {
-		dir = filepath.Dir(dir) // it is yet to be made
+	if err := unix.Statfs(nearestFolder(c.DataDir), &data); err != nil {
+		return []Finding{t.problem(fmt.Sprintf("the file system of %s does not answer: %v", c.DataDir, err), "check the disk")}
 	}
 	unfit := map[int64]string{unix.OVERLAYFS_SUPER_MAGIC: "overlayfs", unix.NFS_SUPER_MAGIC: "NFS", unix.ECRYPTFS_SUPER_MAGIC: "eCryptfs", unix.V9FS_MAGIC: "9p"}
 	if kind, ok := unfit[data.Type]; ok {
@@ -116,4 +116,12 @@ func examineStorage(c *config.Config) []Finding {
 		findings = append(findings, t.warning(c.DataDir+" has less than 5% of its space or inodes left", "run crictl rmi --prune, or grow the file system"))
 	}
 	return findings
+}
+
+// nearestFolder returns dir or, if that is yet to be made, the folder in which it will be.
+func nearestFolder(dir string) string {
+	for dir != "/" && unix.Access(dir, unix.F_OK) != nil {
+		dir = filepath.Dir(dir)
+	}
+	return dir
 }

@@ -45,8 +45,14 @@ type state struct {
 	_     [128]byte
 }
 
-// Check returns an error unless the file system of dir enforces project quotas.
-func Check(dir string) error {
+// minLimit leaves room for the few blocks that overlayfs itself needs.
+const minLimit = 1 << 20
+
+// Check returns an error unless the file system of dir can enforce a limit of so many bytes.
+func Check(dir string, limit int64) error {
+	if limit < minLimit {
+		return errkind.Invalid.Errorf("it is %d bytes, and the least is 1 MiB", limit)
+	}
 	var s state
 	if err := with(dir, func(fd uintptr) error { return quotactl(fd, getState, 0, unsafe.Pointer(&s)) }); err != nil || s.flags&enforced == 0 {
 		return errkind.Unsupported.Errorf("the file system of %s does not enforce project quotas; it needs XFS or ext4, mounted with prjquota", dir)
