@@ -28,6 +28,15 @@ func (r *Runtime) Sysctl(ctx context.Context, in []specs.LinuxNamespace, values 
 			return err
 		}
 	}
+	if !set.Has(specs.UserNamespace) {
+		return set.WriteSysctls(values)
+	}
+	return r.sysctlInUserNamespace(ctx, set, values)
+}
+
+// sysctlInUserNamespace costs a stub, because no thread of a Go program can join a user namespace.
+// The kernel reads the IDs in a value, and finds the parameters below "user", by the writer's.
+func (r *Runtime) sysctlInUserNamespace(ctx context.Context, set *namespace.Set, values map[string]string) error {
 	writer, err := r.nursery.Fork(ctx, 0, nil)
 	if err != nil {
 		return err

@@ -1,6 +1,7 @@
 package namespace
 
 import (
+	"fmt"
 	"maps"
 	"slices"
 	"strings"
@@ -9,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cri-oci/cri-oci/internal/errkind"
+	"github.com/cri-oci/cri-oci/internal/nsthread"
 	"github.com/cri-oci/cri-oci/oci/internal/stub"
 )
 
@@ -53,8 +55,46 @@ func CheckSysctl(key string, has func(specs.LinuxNamespaceType) bool) error {
 	return err
 }
 
-// SetSysctls adds the steps that set kernel parameters, for a stub that sees the host's /proc.
-// The kernel picks each parameter by the namespaces of the process that opens it.
+// WriteSysctls sets kernel parameters from a thread that joins the set, which must have only
+// network, IPC and UTS namespaces. The kernel picks each parameter by the namespaces of the
+// thread that opens it.
+func (s *Set) WriteSysctls(values map[string]string) error {
+	return nsthread.Do(func() error {
+		for flag, file := range s.join {
+			if err := unix.Setns(int(file.Fd()), flag); err != nil {
+				return fmt.Errorf("join the namespace %s: %w", file.Name(), err)
+			}
+		}
+		for _, key := range slices.Sorted(maps.Keys(values)) {
+			if err := writeSysctl(key, values[key]); err != nil {
+				return fmt.Errorf("set sysctl %s to %s: %w", key, values[key], err)
+			}
+		}
+		return nil
+	})
+}
+
+func writeSysctl(key, value string) error {
+	if strings.Contains(value, "\x00") { // the kernel would stop reading there
+		return errkind.Invalid.Errorf("the value contains a NUL byte")
+	}
+	name := sysctlPath(key)
+	switch name { // the files would cut a name short that is too long
+	case "kernel/hostname":
+		return unix.Sethostname([]byte(value))
+	case "kernel/domainname":
+		return unix.Setdomainname([]byte(value))
+	}
+	fd, err := unix.Open("/proc/sys/"+name, unix.O_WRONLY|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return err
+	}
+	defer unix.Close(fd)
+	_, err = unix.Write(fd, []byte(value+"\n"))
+	return err
+}
+
+// SetSysctls adds the steps that do the same, for a stub in a user namespace that sees the host's /proc.
 func SetSysctls(b *stub.Batch, values map[string]string) {
 	for _, key := range slices.Sorted(maps.Keys(values)) {
 		step, value := "set sysctl "+key+" to "+values[key], values[key]

@@ -123,6 +123,21 @@ func TestSysctlsAreSetInTheContainerOnly(t *testing.T) {
 	b.wantRefusal("linux.sysctl", "net.ipv4.ip_default_ttl")
 }
 
+func TestSysctlIsSetWholeOrRefusedWithAndWithoutAUserNamespace(t *testing.T) {
+	for _, mapped := range []bool{false, true} {
+		b := newBundle(t, "cat /proc/sys/kernel/domainname /proc/sys/net/ipv4/ip_default_ttl")
+		if mapped {
+			b.userNamespace()
+		}
+		b.spec.Linux.Sysctl = map[string]string{"kernel.domainname": strings.Repeat("x", 65)}
+		b.wantRefusal("kernel.domainname", "invalid argument")
+		b.spec.Linux.Sysctl = map[string]string{"net.ipv4.ip_default_ttl": "3\x003"}
+		b.wantRefusal("NUL byte")
+		b.spec.Linux.Sysctl = map[string]string{"kernel.domainname": "shop", "net.ipv4.ip_default_ttl": "33"}
+		b.wantOutput("shop", "33")
+	}
+}
+
 func TestNetworkDeviceMovesInWithItsAddress(t *testing.T) {
 	host(t, "ip", "link", "add", "moving", "mtu", "1234", "type", "veth", "peer", "name", "staying")
 	host(t, "ip", "address", "add", "192.0.2.7/24", "dev", "moving")
