@@ -11,7 +11,6 @@ import (
 
 	"github.com/cri-oci/cri-oci/image"
 	"github.com/cri-oci/cri-oci/internal/errkind"
-	"github.com/cri-oci/cri-oci/internal/mountpoint"
 	"github.com/cri-oci/cri-oci/oci"
 	"github.com/cri-oci/cri-oci/sandbox/internal/hookdir"
 	"github.com/cri-oci/cri-oci/sandbox/internal/keeper"
@@ -83,7 +82,7 @@ type containerBuilder struct {
 	// What earlier steps leave for later ones.
 	mountOptions image.MountOptions
 	root         *os.File
-	staged       []string // mounts in the pod's folder, until the container has its own copies
+	staged       []string // see newStage
 	offered      bool     // to the plugins
 	stdio        *keeper.Stdio
 	process      *keeper.Process
@@ -122,6 +121,7 @@ func (b *containerBuilder) makeStreams(context.Context) (err error) {
 func (b *containerBuilder) createProcess(ctx context.Context) error {
 	handle, err := b.executor.Create(ctx, b.container.id, &b.bundle, oci.CreateOptions{Stdio: b.stdio.Stdio, Root: b.root, FailAtStart: true})
 	b.container.handle.Store(handle)
+	b.removeStages()
 	return err
 }
 
@@ -164,18 +164,13 @@ func (b *containerBuilder) closeFiles() {
 		b.stdio.Close()
 		b.stdio = nil
 	}
-	for _, path := range b.staged {
-		if err := mountpoint.Remove(path); err != nil {
-			warn(err) // It goes with the pod's folder.
-		}
-	}
-	b.staged = nil
 }
 
 func (b *containerBuilder) undo(ctx context.Context) {
 	ctx, cancel := forTeardown(ctx)
 	defer cancel()
 	b.closeFiles()
+	b.removeStages()
 	n, c := b.Node, b.container
 	if err := n.destroy(ctx, c); err != nil {
 		klog.ErrorS(err, "A container that was not created is not cleaned up yet", "pod", b.pod.Name, "container", b.config.Name)

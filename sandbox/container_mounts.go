@@ -122,10 +122,3 @@ func (b *containerBuilder) bind(source, destination, access string) {
 	mount := specs.Mount{Destination: destination, Type: "bind", Source: source, Options: []string{"rbind", "rprivate", access}}
 	b.spec.Mounts = slices.Insert(b.spec.Mounts, at, mount)
 }
-
-// newStage names a mount point in the pod's folder that lasts until the container is created.
-func (b *containerBuilder) newStage() string {
-	stage := filepath.Join(b.podDir(b.pod.ID), fmt.Sprintf("%s.%d", b.container.id, len(b.staged)))
-	b.staged = append(b.staged, stage)
-	return stage
-}

@@ -2,6 +2,7 @@ package sandbox
 
 import (
 	"context"
+	"errors"
 
 	"github.com/cri-oci/cri-oci/sandbox/internal/debt"
 )
@@ -22,5 +23,7 @@ func (n *Node) releaseOf(c *container) debt.Debt {
 
 // sweepOf is for a container that is not listed.
 func (n *Node) sweepOf(c *container) debt.Debt {
-	return debt.Debt{Name: "removal of container " + c.id, Pay: func(ctx context.Context) error { return n.destroy(ctx, c) }}
+	return debt.Debt{Name: "removal of container " + c.id, Pay: func(ctx context.Context) error {
+		return errors.Join(n.sweepStages(c.id), n.destroy(ctx, c))
+	}}
 }

@@ -1,6 +1,7 @@
 package lifecycle
 
 import (
+	"fmt"
 	"os"
 	"os/exec"
 	"strings"
@@ -83,6 +84,25 @@ func TestImageMountReplacesAPodsFileAndIsNeverDropped(t *testing.T) {
 	id := r.Run(pod, config)
 	for _, path := range []string{"/etc/hosts", "/dev/shm/hosts"} {
 		want(t, path, r.Exec(id, "cat", path), "10.1.2.3 shop")
+	}
+}
+
+func TestKilledDaemonLeavesNoImageMountInThePodsFolder(t *testing.T) {
+	r := rig.New(t, daemon.Options{Failpoints: true})
+	pod, before := r.RunPod(kubelet.PodConfig("web")), mountCount(t)
+	for _, point := range []string{"container.create.bundle", "container.create.publish"} {
+		config := kubelet.ContainerConfig(point, r.Busybox(), "true")
+		config.Mounts = []*runtimeapi.Mount{{ContainerPath: "/image", Image: config.Image, Readonly: true}}
+		arm(r, point, "kill")
+		_, err := r.CRI.Create(r.Context(), pod, config)
+		rig.WantError(t, err, codes.Unavailable)
+		r.Restart()
+		rig.Eventually(t, func() error {
+			if now := mountCount(t); now != before {
+				return fmt.Errorf("after a kill at %s the node has %d mounts, and had %d", point, now, before)
+			}
+			return nil
+		})
 	}
 }
 
