@@ -83,6 +83,10 @@ func New(o Options) (*Runtime, error) {
 	return r, nil
 }
 
+// Warm starts in the background what the first Create or Exec would wait for. A program that
+// makes one container calls it before it reads the bundle.
+func (r *Runtime) Warm(ctx context.Context) { r.nursery.Warm(ctx) }
+
 // Close ends the idle stub. Containers run on.
 func (r *Runtime) Close() error {
 	r.nursery.Close()

@@ -53,6 +53,7 @@ func (o *createOptions) addFlags(flags *pflag.FlagSet) {
 func (o *createOptions) create(ctx context.Context, runtime *oci.Runtime, args []string,
 	then func(context.Context, *oci.Container, *launch.Launch) error,
 ) error {
+	runtime.Warm(ctx)
 	b, listeners, err := o.loadBundle(ctx, args[1:])
 	if err != nil {
 		return err

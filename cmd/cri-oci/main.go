@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	_ "github.com/cri-oci/cri-oci/cmd/cri-oci/internal/sysmon" // for a quieter Go runtime
 	"github.com/cri-oci/cri-oci/internal/version"
 )
 

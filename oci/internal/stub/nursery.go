@@ -22,8 +22,9 @@ type SpawnFunc func(ctx context.Context, program, socket *os.File) error
 type Nursery struct {
 	Spawn SpawnFunc // nil makes stubs children of this process
 
-	mu   sync.Mutex // guards idle, and gives each fork its turn on it
-	idle *conn
+	mu      sync.Mutex // guards idle and stopped, and gives each fork its turn
+	idle    *conn
+	stopped chan struct{} // closed when idle is
 
 	reaping sync.WaitGroup // idle stubs that are children of this process
 }
@@ -121,7 +122,7 @@ func (n *Nursery) start(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	n.idle = ours
+	n.idle, n.stopped = ours, make(chan struct{})
 	spawn := n.Spawn
 	if spawn == nil {
 		spawn = n.spawnHere
@@ -137,13 +138,14 @@ func (n *Nursery) start(ctx context.Context) error {
 
 // cleanSlate resets what a process inherits by accident from whoever started the runtime.
 func cleanSlate() *Batch {
-	const signals, maskSize = 64, 8
+	const signals, maskSize, timerSlack = 64, 8, 50 * time.Microsecond
 	var b Batch
 	b.Call("become undumpable", unix.SYS_PRCTL, Int(unix.PR_SET_DUMPABLE), Int(0))
 	b.Call("set the name", unix.SYS_PRCTL, Int(unix.PR_SET_NAME), b.String(Name))
 	b.Call("close inherited descriptors", unix.SYS_CLOSE_RANGE, Int(firstSocket+1), Int(-1), Int(0))
 	b.Call("leave the working directory", unix.SYS_CHDIR, b.String("/"))
 	b.Call("reset the umask", unix.SYS_UMASK, Int(0o022))
+	b.Call("reset the timer slack", unix.SYS_PRCTL, Int(unix.PR_SET_TIMERSLACK), Int(timerSlack))
 	zeros := b.Words(0, 0, 0, 0)
 	for signal := 1; signal <= signals; signal++ {
 		if signal != int(unix.SIGKILL) && signal != int(unix.SIGSTOP) {
@@ -160,6 +162,7 @@ func cleanSlate() *Batch {
 func (n *Nursery) stop() {
 	if n.idle != nil {
 		closeAll(n.idle.file)
+		close(n.stopped)
 		n.idle = nil
 	}
 }
@@ -172,14 +175,14 @@ func (n *Nursery) Close() {
 	n.reaping.Wait() // or a command that exits at once would leave a zombie to whoever adopts it
 }
 
-// spawnHere makes the idle stub a child of this process, and reaps it when it ends.
+// spawnHere makes the idle stub a child of this process, and reaps it once it is stopped.
 func (n *Nursery) spawnHere(_ context.Context, program, socket *os.File) error {
 	null, err := os.OpenFile(os.DevNull, os.O_RDWR, 0)
 	if err != nil {
 		return err
 	}
 	defer null.Close()
-	started := make(chan error)
+	started, stopped := make(chan error), n.stopped
 	n.reaping.Go(func() {
 		// A parent-death signal is sent when the forking thread ends, so keep this one
 		// from being picked for work that throws its thread away.
@@ -190,6 +193,7 @@ func (n *Nursery) spawnHere(_ context.Context, program, socket *os.File) error {
 			&syscall.ProcAttr{Files: files, Sys: &syscall.SysProcAttr{Setsid: true}})
 		started <- err
 		if err == nil {
+			<-stopped                           // A thread that waited in the kernel would keep a core from other goroutines at first.
 			_, _ = unix.Wait4(pid, nil, 0, nil) // its status says nothing that a fork has not
 		}
 	})

@@ -166,14 +166,15 @@ func TestSessionKeyringIsNewUnlessDeclined(t *testing.T) {
 func TestContainerInheritsNothingByAccident(t *testing.T) {
 	b := newBundle(t, "")
 	b.spec.Process.Env = []string{"PATH=/bin"}
-	b.spec.Process.Args = []string{"cat", "/proc/self/status", "/proc/self/environ"}
+	b.spec.Process.Args = []string{"cat", "/proc/self/timerslack_ns", "/proc/self/status", "/proc/self/environ"}
 	b.save()
 	plain := b.ok("run", b.id)
-	odd := b.outcome(inShell(`umask 077; trap "" USR1 PIPE HUP; export SECRET=1; taskset -cp `+lastCPU(t)+` $$ > /dev/null`, b.command("run", b.id))).ok(t)
+	odd := b.outcome(inShell(`umask 077; trap "" USR1 PIPE HUP; export SECRET=1; echo 777 >/proc/$$/timerslack_ns; taskset -cp `+lastCPU(t)+` $$ > /dev/null`, b.command("run", b.id))).ok(t)
 
 	_, cpus, _ := strings.Cut(plain, "Cpus_allowed:")
 	cpus, _, _ = strings.Cut(cpus, "\n")
 	wantContains(t, odd, "Umask:\t0022", "SigBlk:\t0000000000000000", "SigIgn:\t0000000000000000", "Cpus_allowed:"+cpus)
+	want(t, "timer slack", strings.Fields(odd)[0], "50000")
 	want(t, "environment", odd[strings.LastIndex(odd, "\n")+1:], "PATH=/bin\x00HOME=/root\x00")
 }
 
