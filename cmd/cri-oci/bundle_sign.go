@@ -3,87 +3,14 @@ package main
 import (
 	"bytes"
 	"context"
-	"errors"
 	"fmt"
-	"os"
 
 	"github.com/spf13/cobra"
 
-	"github.com/cri-oci/cri-oci/internal/atomicfile"
 	"github.com/cri-oci/cri-oci/internal/bundle"
-	"github.com/cri-oci/cri-oci/internal/bundle/sethash"
 	"github.com/cri-oci/cri-oci/internal/bundle/signature"
 	"github.com/cri-oci/cri-oci/internal/textfile"
-	"github.com/cri-oci/cri-oci/oci"
 )
-
-// digester computes what is signed, by the built-in set hash unless the user asks otherwise.
-type digester struct {
-	*globals
-	program bool
-}
-
-func (d *digester) addFlag(cmd *cobra.Command) {
-	cmd.Flags().BoolVar(&d.program, "program", false, "run the bundle's own digest program, in a container with no network")
-}
-
-func (d *digester) content(ctx context.Context, dir string) (content signature.Content, err error) {
-	if !d.program {
-		return signature.Scan(dir)
-	}
-	err = d.withRuntime(func(runtime *oci.Runtime) (err error) {
-		content.Digest, err = bundle.ProgramDigest(ctx, runtime, dir, os.Stderr)
-		return err
-	})
-	return content, err
-}
-
-func newBundleDigestCommand(g *globals) *cobra.Command {
-	d := digester{globals: g}
-	var listingPath string
-	var changed []string
-	cmd := bundleCommand("digest DIR", "Print a bundle's set hash", func(ctx context.Context, args []string) (err error) {
-		var content signature.Content
-		if len(changed) > 0 {
-			content, err = updateListing(args[0], listingPath, changed)
-		} else {
-			content, err = d.content(ctx, args[0])
-		}
-		if err == nil && listingPath != "" {
-			err = atomicfile.Write(listingPath, content.Listing.Bytes(), 0o600)
-		}
-		if err == nil {
-			_, err = os.Stdout.Write(content.Digest)
-		}
-		return err
-	})
-	d.addFlag(cmd)
-	cmd.Flags().StringVar(&listingPath, "listing", "", "keep the hash of each resource in this `file`")
-	cmd.Flags().StringArrayVar(&changed, "changed", nil, "read only this `path` from the bundle's top, and take the rest from the listing; repeatable")
-	cmd.MarkFlagsMutuallyExclusive("program", "listing")
-	return cmd
-}
-
-func updateListing(dir, path string, changed []string) (signature.Content, error) {
-	if path == "" {
-		return signature.Content{}, errors.New("--changed needs the --listing of an earlier digest")
-	}
-	text, err := textfile.Read(path, sethash.MaxListingSize)
-	if err != nil {
-		return signature.Content{}, err
-	}
-	listing, err := sethash.Parse(text)
-	if err != nil {
-		return signature.Content{}, fmt.Errorf("%s: %w", path, err)
-	}
-	if _, err := os.Stat(dir); err != nil { // or every changed file would seem to be removed
-		return signature.Content{}, err
-	}
-	if listing, err = listing.Update(dir, changed); err != nil {
-		return signature.Content{}, err
-	}
-	return signature.Content{Digest: listing.Digest(), Listing: listing}, nil
-}
 
 func newBundleSignCommand(g *globals) *cobra.Command {
 	return signingCommand(g, "sign DIR", "Sign a bundle's digest", func(string) error { return nil })

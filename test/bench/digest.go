@@ -34,21 +34,28 @@ func digestBundle(ctx context.Context, t *trial) (err error) {
 	const changed = "rootfs/etc/debian_version"
 	unpack := command("sh", "-ec", `mkdir -p b/rootfs; echo {} >b/config.json; tar -xf "$0" -C b/rootfs; sync -f b`,
 		filepath.Join(tools.Dir(), "debian-nginx.tar"))
-	list := command(t.oci, "bundle", "digest", "b", "--listing", "listing")
-	if err := errors.Join(unpack(), list(), os.WriteFile(filepath.Join(scratch, "b", changed), []byte("changed\n"), 0o644)); err != nil {
+	program, err := install(ctx, t.oci, scratch)
+	list := command(program, "bundle", "digest", "b", "--listing", "listing")
+	if err := errors.Join(err, unpack(), list()); err != nil {
 		return err
 	}
-
-	n := t.samples(10)
-	pipeline, pipelineErr := timings(n, command("bash", "-o", "pipefail", "-c", "find b -type f -print0 | sort -z | xargs -0 sha256sum"))
-	whole, wholeErr := timings(n, command(t.oci, "bundle", "digest", "b"))
-	wanted := printed
-	update, updateErr := timings(n, command(t.oci, "bundle", "digest", "b", "--listing", "listing", "--changed", changed))
-	if err := errors.Join(pipelineErr, wholeErr, updateErr); err != nil {
+	pipeline, err := timings(t.samples(10), command("bash", "-o", "pipefail", "-c", "find b -type f -print0 | sort -z | xargs -0 sha256sum"))
+	if err != nil {
 		return err
 	}
-	if !bytes.Equal(printed, wanted) {
-		return fmt.Errorf("the updated digest is %q, and the whole one %q", printed, wanted)
+	var update, whole []float64
+	for i := range t.samples(30) {
+		changeErr := os.WriteFile(filepath.Join(scratch, "b", changed), fmt.Appendln(nil, "change", i), 0o644)
+		updateTook, updateErr := timed(command(program, "bundle", "digest", "b", "--listing", "listing", "--changed", changed))
+		updated := printed
+		wholeTook, wholeErr := timed(command(program, "bundle", "digest", "b"))
+		if err := errors.Join(changeErr, updateErr, wholeErr); err != nil {
+			return err
+		}
+		if !bytes.Equal(updated, printed) {
+			return fmt.Errorf("the updated digest is %q, and the whole one %q", updated, printed)
+		}
+		update, whole = append(update, updateTook), append(whole, wholeTook)
 	}
 	t.report.addBaseline(row{"digest of a Debian root, against sha256sum", seconds, 2}, whole, pipeline)
 	t.report.addBaseline(row{"update of one file, against the whole digest", seconds, 20}, update, whole)

@@ -19,9 +19,10 @@ func runTrue(ctx context.Context, t *trial) error {
 		return err
 	}
 	state := filepath.Join("/run", filepath.Base(bundle))
-	if err = writeBundle(bundle); err == nil {
-		err = t.repeat(row{"run /bin/true, no daemon", seconds, 2}, t.samples(100), func() error {
-			output, err := exec.CommandContext(ctx, t.oci, "--root", state, "run", "--bundle", bundle, "bench").CombinedOutput()
+	program, err := install(ctx, t.oci, bundle)
+	if err = errors.Join(err, writeBundle(bundle)); err == nil {
+		err = t.repeat(row{"run /bin/true, no daemon", seconds, 2}, t.samples(200), func() error {
+			output, err := exec.CommandContext(ctx, program, "--root", state, "run", "--bundle", bundle, "bench").CombinedOutput()
 			if err != nil {
 				return fmt.Errorf("%w: %s", err, output)
 			}
@@ -29,6 +30,15 @@ func runTrue(ctx context.Context, t *trial) error {
 		})
 	}
 	return errors.Join(err, os.RemoveAll(bundle), os.RemoveAll(state))
+}
+
+// install copies a program into dir. A linker leaves its output in the page cache in small pieces,
+// from which a large program starts more slowly than from any installed copy.
+func install(ctx context.Context, program, dir string) (string, error) {
+	if output, err := exec.CommandContext(ctx, "install", program, dir).CombinedOutput(); err != nil {
+		return "", fmt.Errorf("%w: %s", err, output)
+	}
+	return filepath.Join(dir, filepath.Base(program)), nil
 }
 
 func writeBundle(dir string) error {
