@@ -52,7 +52,7 @@ func newBundleCommand(g *globals) *cobra.Command {
 }
 
 // bundleCommand makes a command that takes the arguments that usage names.
-// An interrupt ends its context, so that it cleans up; a second one ends the program.
+// If it needs to clean up, an interrupt ends its context, and only a second one ends the program.
 func bundleCommand(usage, short string, run func(ctx context.Context, args []string) error) *cobra.Command {
 	return &cobra.Command{
 		Use: usage, Short: short,
@@ -63,9 +63,13 @@ func bundleCommand(usage, short string, run func(ctx context.Context, args []str
 			return nil
 		},
 		RunE: func(cmd *cobra.Command, args []string) error {
-			ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
-			defer stop()
-			context.AfterFunc(ctx, stop)
+			ctx := cmd.Context()
+			if needsCleanUp(cmd) {
+				var stop context.CancelFunc
+				ctx, stop = signal.NotifyContext(ctx, os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
+				defer stop()
+				context.AfterFunc(ctx, stop)
+			}
 			err := run(ctx, args)
 			if _, silent := errors.AsType[exitCode](err); err == nil || silent {
 				return err
@@ -73,6 +77,13 @@ func bundleCommand(usage, short string, run func(ctx context.Context, args []str
 			return fmt.Errorf("%s %s: %w", cmd.Name(), args[0], err)
 		},
 	}
+}
+
+// needsCleanUp is false for a command that takes the built-in digest, and not a program's.
+// It replaces each file whole, and would read to the end of the bundle whatever its context said.
+func needsCleanUp(cmd *cobra.Command) bool {
+	program := cmd.Flags().Lookup("program")
+	return program == nil || program.Changed
 }
 
 func validateBundle(_ context.Context, args []string) error {
