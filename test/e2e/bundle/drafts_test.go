@@ -133,6 +133,18 @@ func TestASplitBundlesMountPointsAreNeverCreated(t *testing.T) {
 	u.refused(`cri-oci run $ID b`, `names no mount point "dta"`)
 }
 
+func TestASplitBundleRunsOnlyOnItsPlatform(t *testing.T) {
+	u := newUser(t)
+	for change, message := range map[string]string{
+		`.platform.os = "windows"`: `platform.os: the bundle is for "windows"`,
+		`.platform.arch = "s390x"`: `platform.arch: the bundle is for "s390x"`,
+		`del(.platform)`:           "platform: is missing",
+	} {
+		u.draft("true")
+		u.refused(`edit b/config.json '`+change+`'; cri-oci run $ID b`, message)
+	}
+}
+
 func TestADraftIsSocketActivated(t *testing.T) {
 	u := newUser(t)
 	u.draft(`echo $LISTEN_FDS $LISTEN_PID; cat <&3`)

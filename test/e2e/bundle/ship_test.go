@@ -66,6 +66,7 @@ func TestAPulledBundleGetsOnlyWhatTheHostGrants(t *testing.T) {
 
 	u.do(start + `edit b/config.json 'del(.linux.namespaces, .linux.maskedPaths) | .process.capabilities.bounding += ["CAP_SYS_TIME"]'` + send)
 	u.want(`jq '{process: {capabilities: .process.capabilities}}' p/config.json >p/runtime.json; cri-oci run $ID p`, "1 0")
+	u.want(`cri-oci bundle join p; ls p/signatures; cri-oci run $ID p`, "1 0")
 
 	u.ocf(`"profile": "privileged", "devices": ["kmsg"], "events": {"pre-create": [{"path": "/bin/true"}]}, "processes": [{"args": ["sh"]}]`)
 	u.do(`true` + send)
@@ -85,6 +86,17 @@ func TestShippingUsesTheUsersDockerCredentials(t *testing.T) {
 		cri-oci bundle pull $HOST/other:3 p; cri-oci bundle digest p`, "4 "+u.do(`cri-oci bundle digest b`))
 	u.refused(`cri-oci bundle pull $HOST/other:4 q`, "not found")
 	u.refused(`cri-oci bundle pull $HOST/other:3 p`, "p exists")
+}
+
+func TestShippingShowsProgressOnlyOnATerminal(t *testing.T) {
+	registry := startRegistry(t, "")
+	u := newUser(t)
+	u.env = append(u.env, "REF="+registry+"/app:1", "TERM=xterm")
+	u.do(`cri-oci spec -b b`)
+	for _, command := range []string{"push b $REF", "pull $REF p"} {
+		u.want(`script -qec "cri-oci bundle `+command+`" /dev/null | grep ^total | tail -1 | grep -cE '\[=+\] .*iB done'`, "1")
+	}
+	u.want(`cri-oci bundle push b $REF 2>&1 >/dev/null; cri-oci bundle pull $REF q`, "")
 }
 
 func TestAPushedBundleIsAnImageThatAPodRuns(t *testing.T) {

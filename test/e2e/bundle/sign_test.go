@@ -2,7 +2,9 @@ package bundle
 
 import (
 	"crypto/ed25519"
+	"encoding/base64"
 	"encoding/json"
+	"strings"
 	"testing"
 
 	"github.com/go-jose/go-jose/v4"
@@ -92,6 +94,14 @@ func TestSchemesStandSideBySide(t *testing.T) {
 	u.write("public.jwk", string(public))
 	u.want(`cri-oci bundle sign b --key private.jwk; cri-oci bundle verify b --key public.jwk; cri-oci bundle verify b --key cert.pem >/dev/null`,
 		`Wrote signatures/jose/signature.jws Verified: "signatures/jose/signature.jws" by the key "one"`)
+	// The file is a compact JWS without its payload, so Ed25519 alone can check it.
+	header, signature, _ := strings.Cut(u.do(`cat b/signatures/jose/signature.jws`), "..")
+	raw, err := base64.RawURLEncoding.DecodeString(signature)
+	must(t, err)
+	signed := header + "." + base64.RawURLEncoding.EncodeToString([]byte(u.do(`cri-oci bundle digest b`)+"\n"))
+	if !ed25519.Verify(key.Public().Key.(ed25519.PublicKey), []byte(signed), raw) {
+		t.Error("the JWS does not sign the digest as its detached payload")
+	}
 	u.refused(`rm b/rootfs/k/fifo; cri-oci bundle verify b --key public.jwk`, "removed rootfs/k/fifo")
 	u.refused(`echo '{"kty": "oct", "k": "c2VjcmV0"}' >secret.jwk; cri-oci bundle sign b --key secret.jwk`, "shared secret")
 }
@@ -100,6 +110,19 @@ func TestASealedBundleIsNotChangedByRunning(t *testing.T) {
 	u := newUser(t)
 	u.want(makeKeys+`rmdir b/rootfs/{proc,sys}; cri-oci spec -b b; runs b 'touch /x 2>&1 || true'; cri-oci bundle seal b --key key.pem >/dev/null
 		cri-oci run --verify-key cert.pem $ID b; cri-oci run --verify-key cert.pem $ID b`, "touch: /x: Read-only file system touch: /x: Read-only file system")
+}
+
+func TestOneSignalEndsSigningAndLeavesNothing(t *testing.T) {
+	u := newUser(t)
+	// Opening the FIFO returns once the command has begun to read its key.
+	u.want(`cri-oci spec -b b; mkfifo key; cri-oci bundle sign b --key key & exec 3>key
+		kill $!; wait $! 2>/dev/null || echo $?; ls b`, "143 config.json rootfs")
+
+	// A bundle's own program runs in a container, which must go first.
+	u.write("b/digest", "#!/bin/sh\necho begun >&2; exec sleep 1000\n")
+	u.refused(makeKeys+`mkfifo said; cri-oci bundle sign b --program --key key.pem 2>said & exec 3<said
+		read -r <&3; kill $!; cat <&3; wait $!`, "terminated")
+	u.want(`ls b`, "config.json digest rootfs")
 }
 
 func TestTheDigestIsBroughtUpToDateFromTheChangedFiles(t *testing.T) {
