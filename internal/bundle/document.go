@@ -3,6 +3,7 @@ package bundle
 import (
 	"bytes"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -88,6 +89,15 @@ func readDocument(path string) (*document, error) {
 }
 
 func decode[T any](d *document, into *T) error { return textfile.DecodeJSON(d.path, d.text, into) }
+
+// decodePart is for UnmarshalJSON methods. An offset in the part would name a wrong line of the file.
+func decodePart[T any](text []byte, into *T) error {
+	err := json.Unmarshal(text, into)
+	if wrong, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
+		wrong.Offset = 0
+	}
+	return err
+}
 
 // write replaces the file at path. It gets the owner and mode of the config.json beside it, since
 // what it holds has come from there, and may be secret.

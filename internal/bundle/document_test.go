@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 )
 
@@ -34,6 +35,25 @@ func TestTidyLeavesValidJSONAlone(t *testing.T) {
 	}
 	if valid < 1000 {
 		t.Errorf("only %d texts were valid", valid)
+	}
+}
+
+func TestAValueOfTheWrongTypeIsNeverGivenAWrongLineOrField(t *testing.T) {
+	const draft = `{"rootfs": "rootfs", "processes": [{"args": ["sh"]}]}`
+	for _, c := range []struct{ config, host, want string }{
+		{`{"rootfs": "rootfs",` + "\n" + `"processes": [{"user": {"id": "3"}}]}`, `{}`, "config.json: processes.user.id: string is not"},
+		{draft, "{\n" + `"mounts": [{"options": [1]}]}`, "runtime.json: mounts.options: number is not"},
+		{draft, "{\n" + `"linux": {"rlimits": [{"type": true}]}}`, "runtime.json: linux.rlimits.type: bool is not"},
+		{`{"ociVersion": "1.3.0"}`, "{\n" + `"process": {"cwd": 1}}`, "runtime.json, line 2: process.cwd: number is not"},
+	} {
+		dir := t.TempDir()
+		if err := errors.Join(os.WriteFile(filepath.Join(dir, ConfigFile), []byte(c.config), 0o644),
+			os.WriteFile(filepath.Join(dir, RuntimeFile), []byte(c.host), 0o644)); err != nil {
+			t.Fatal(err)
+		}
+		if _, err := Load(dir, ""); err == nil || !strings.Contains(err.Error(), c.want) {
+			t.Errorf("got %v, want %q", err, c.want)
+		}
 	}
 }
 

@@ -83,7 +83,7 @@ type mountOptions []string
 func (o *mountOptions) UnmarshalJSON(text []byte) error {
 	var joined string
 	if json.Unmarshal(text, &joined) != nil {
-		return json.Unmarshal(text, (*[]string)(o))
+		return decodePart(text, (*[]string)(o))
 	}
 	*o = strings.FieldsFunc(joined, func(r rune) bool { return r == ',' })
 	return nil

@@ -75,9 +75,9 @@ func (h *hostSettings) readCurrent(file *document) error {
 	}
 	// Decoding finds a value of the wrong type while its line is still known.
 	return decode(file, new(struct {
-		Hooks   specs.Hooks
-		Process specs.Process
-		Linux   specs.Linux
+		Hooks   specs.Hooks   `json:"hooks"`
+		Process specs.Process `json:"process"`
+		Linux   specs.Linux   `json:"linux"`
 	}))
 }
 

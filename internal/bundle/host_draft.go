@@ -46,12 +46,13 @@ func (n *nameOrNumber) UnmarshalJSON(text []byte) error {
 	if json.Unmarshal(text, &n.name) == nil {
 		return nil
 	}
-	return json.Unmarshal(text, &n.number)
+	return decodePart(text, &n.number)
 }
 
 type draftRlimit struct {
-	Type       nameOrNumber
-	Hard, Soft uint64
+	Type nameOrNumber `json:"type"`
+	Hard uint64       `json:"hard"`
+	Soft uint64       `json:"soft"`
 }
 
 type draftDevice struct {

@@ -62,7 +62,7 @@ func (u *ocfUser) UnmarshalJSON(text []byte) error {
 		return nil
 	}
 	type fields ocfUser
-	return json.Unmarshal(text, (*fields)(u))
+	return decodePart(text, (*fields)(u))
 }
 
 func (b *Bundle) readOCF(file *document) error {

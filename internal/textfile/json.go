@@ -4,12 +4,14 @@ import (
 	"bytes"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"unicode/utf8"
 
 	"github.com/cri-oci/cri-oci/internal/errkind"
 )
 
 // DecodeJSON is [json.Unmarshal], with errors that give the file's name, the line and the field.
+// An UnmarshalJSON method cannot know its line, and says so by an error whose Offset is 0.
 func DecodeJSON[T any](name string, text []byte, into *T) error {
 	line := func(offset int64) int { return 1 + bytes.Count(text[:min(int(offset), len(text))], []byte("\n")) }
 	// The decoder would put U+FFFD in place of such a byte, and so change a path or an argument.
@@ -21,7 +23,10 @@ func DecodeJSON[T any](name string, text []byte, into *T) error {
 		return errkind.Invalid.Errorf("%s, line %d: %w", name, line(syntax.Offset), err)
 	}
 	if wrong, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
-		return errkind.Invalid.Errorf("%s, line %d: %s: %s is not a valid %s", name, line(wrong.Offset), wrong.Field, wrong.Value, wrong.Type)
+		if wrong.Offset > 0 {
+			name = fmt.Sprintf("%s, line %d", name, line(wrong.Offset))
+		}
+		return errkind.Invalid.Errorf("%s: %s: %s is not a valid %s", name, wrong.Field, wrong.Value, wrong.Type)
 	}
 	if err != nil {
 		return errkind.Invalid.Errorf("%s: %w", name, err)
