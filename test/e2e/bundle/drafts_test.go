@@ -180,6 +180,21 @@ func TestADraftsResourcesAreConvertedWithTheLaterFields(t *testing.T) {
 	}
 }
 
+func TestADraftsLabelsMoveToItsProcess(t *testing.T) {
+	u := newUser(t)
+	u.draft("true")
+	u.write("b/runtime.json", `{"linux": {"apparmorProfile": "strict", "selinuxProcessLabel": "user:role:type:s0"}}`)
+	u.want(`cri-oci bundle convert b | jq -r '.process | .apparmorProfile, .selinuxLabel'`, "strict user:role:type:s0")
+}
+
+func TestADraftJoinsANamespaceByItsPath(t *testing.T) {
+	u := newUser(t)
+	u.draft("readlink /proc/1/ns/net")
+	u.write("b/runtime.json", `{"linux": {"namespaces": [{"type": "pid"}, {"type": "mnt"}, {"type": "uts"}, {"type": "net", "path": "$PWD/net"}]}}`)
+	u.want(`touch net; unshare --net=net true; trap 'umount net' EXIT
+		{ nsenter --net=net readlink /proc/self/ns/net; cri-oci run $ID b; } | uniq -c | awk '{print $1}'`, "2")
+}
+
 func TestAHostsDevicesLeaveADraftsLimitsAlone(t *testing.T) {
 	u := newUser(t)
 	u.ocf(`"memory": 64, "cpus": 0.5, "devices": ["kmsg"], "processes": [{` + shell(`head -c1 /dev/extra | wc -c; test -e /dev/kmsg || echo gone; `+readLimits) + `}]`)
