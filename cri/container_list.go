@@ -29,7 +29,7 @@ func (s *service) listContainers(filter *runtimeapi.ContainerFilter) []*runtimea
 		if wanted := filter.GetState(); wanted != nil && wanted.GetState() != state {
 			continue
 		}
-		items = append(items, &runtimeapi.Container{
+		items = append(items, labelled(&runtimeapi.Container{
 			Id:           container.ID,
 			PodSandboxId: container.PodID,
 			Metadata:     containerMetadata(container),
@@ -38,9 +38,7 @@ func (s *service) listContainers(filter *runtimeapi.ContainerFilter) []*runtimea
 			ImageId:      container.ImageID,
 			State:        state,
 			CreatedAt:    container.CreatedAt.UnixNano(),
-			Labels:       container.Labels,
-			Annotations:  container.Annotations,
-		})
+		}, container.Labels, container.Annotations))
 	}
 	return items
 }

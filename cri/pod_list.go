@@ -24,15 +24,13 @@ func (s *service) listPods(filter *runtimeapi.PodSandboxFilter) []*runtimeapi.Po
 		if wanted := filter.GetState(); wanted != nil && wanted.GetState() != state || !selects(filter, pod.ID, pod.Labels) {
 			continue
 		}
-		items = append(items, &runtimeapi.PodSandbox{
+		items = append(items, labelled(&runtimeapi.PodSandbox{
 			Id:             pod.ID,
 			Metadata:       podMetadata(pod),
 			State:          state,
 			CreatedAt:      pod.CreatedAt.UnixNano(),
-			Labels:         pod.Labels,
-			Annotations:    pod.Annotations,
 			RuntimeHandler: pod.Handler,
-		})
+		}, pod.Labels, pod.Annotations))
 	}
 	return items
 }
