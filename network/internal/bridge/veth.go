@@ -14,6 +14,7 @@ import (
 	"github.com/cri-oci/cri-oci/internal/errkind"
 	"github.com/cri-oci/cri-oci/internal/failpoint"
 	"github.com/cri-oci/cri-oci/internal/nsthread"
+	"github.com/cri-oci/cri-oci/internal/procsys"
 )
 
 // plug joins a pod to the bridge. Nothing here waits for an RCU grace period, which would take
@@ -29,6 +30,11 @@ func (d device) plug(pod *tenant, e *Endpoint, name string) error {
 		return err
 	}
 	defer host.Close()
+	parameters, err := procsys.Open()
+	if err != nil {
+		return fmt.Errorf("open /proc: %w", err)
+	}
+	defer parameters.Close()
 
 	attrs := netlink.NewLinkAttrs()
 	attrs.Name, attrs.MTU, attrs.HardwareAddr, attrs.MasterIndex = pod.link, d.mtu, pod.slot.mac(hostMACPrefix), d.index
@@ -45,6 +51,8 @@ func (d device) plug(pod *tenant, e *Endpoint, name string) error {
 	if err := failpoint.Pass("network.link"); err != nil {
 		return err
 	}
+	// A port needs no IPv6 of its own, and each would lengthen the host's lists of link routes.
+	tuneIPv6(parameters, pod.link, "disable_ipv6", "1")
 	if err := d.configureHostEnd(host, veth, pod.slot, e.IngressRate); err != nil {
 		return fmt.Errorf("configure %s: %w", pod.link, err)
 	}
@@ -52,6 +60,7 @@ func (d device) plug(pod *tenant, e *Endpoint, name string) error {
 		if err := unix.Setns(int(ns.Fd()), unix.CLONE_NEWNET); err != nil {
 			return err
 		}
+		d.quietIPv6(parameters, name)
 		return d.configurePodEnd(name, pod.slot, e.EgressRate)
 	})
 	if err != nil {
@@ -67,8 +76,6 @@ func (d device) plug(pod *tenant, e *Endpoint, name string) error {
 }
 
 func (d device) configureHostEnd(host *netlink.Handle, veth netlink.Link, s slot, rate uint64) error {
-	// A port needs no IPv6 of its own, and each would lengthen the host's lists of link routes.
-	tuneIPv6(veth.Attrs().Name, "disable_ipv6", "1")
 	// A pod that calls its own host port, or a Service of its own, is sent back the way it came.
 	if err := host.LinkSetHairpin(veth, true); err != nil {
 		return err
@@ -95,7 +102,6 @@ func (d device) configurePodEnd(name string, s slot, rate uint64) error {
 	if err != nil {
 		return err
 	}
-	d.quietIPv6(name)
 	if err := errors.Join(limit(inside, link, rate), inside.LinkSetUp(link)); err != nil {
 		return err
 	}
@@ -117,20 +123,19 @@ func (d device) configurePodEnd(name string, s slot, rate uint64) error {
 }
 
 // quietIPv6 keeps a new pod from multicasting to all the others, and from taking one for a router.
-func (d device) quietIPv6(name string) {
+func (d device) quietIPv6(parameters procsys.Tree, name string) {
 	if !slices.ContainsFunc(d.subnets, func(subnet netip.Prefix) bool { return subnet.Addr().Is6() }) {
-		tuneIPv6(name, "disable_ipv6", "1")
+		tuneIPv6(parameters, name, "disable_ipv6", "1")
 		return
 	}
-	tuneIPv6(name, "accept_ra", "0")
-	tuneIPv6(name, "accept_dad", "0")
+	tuneIPv6(parameters, name, "accept_ra", "0")
+	tuneIPv6(parameters, name, "accept_dad", "0")
 }
 
 // tuneIPv6 sets an option of a link. A pod works without, as it must where IPv6 is absent or
-// /proc/sys is read-only. Unlike [sysctl] it does not read first: every lookup under /proc/sys/net
-// passes over the entries of all other namespaces.
-func tuneIPv6(link, option, value string) {
-	_ = os.WriteFile("/proc/sys/net/ipv6/conf/"+link+"/"+option, []byte(value), 0)
+// /proc/sys is read-only.
+func tuneIPv6(parameters procsys.Tree, link, option, value string) {
+	_ = parameters.Write("net/ipv6/conf/"+link+"/"+option, value)
 }
 
 // neighbour returns a permanent entry. Learnt ones need a broadcast, and count against a limit

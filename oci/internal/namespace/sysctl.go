@@ -11,6 +11,7 @@ import (
 
 	"github.com/cri-oci/cri-oci/internal/errkind"
 	"github.com/cri-oci/cri-oci/internal/nsthread"
+	"github.com/cri-oci/cri-oci/internal/procsys"
 	"github.com/cri-oci/cri-oci/oci/internal/stub"
 )
 
@@ -59,6 +60,11 @@ func CheckSysctl(key string, has func(specs.LinuxNamespaceType) bool) error {
 // network, IPC and UTS namespaces. The kernel picks each parameter by the namespaces of the
 // thread that opens it.
 func (s *Set) WriteSysctls(values map[string]string) error {
+	parameters, err := procsys.Open()
+	if err != nil {
+		return fmt.Errorf("open /proc: %w", err)
+	}
+	defer parameters.Close()
 	return nsthread.Do(func() error {
 		for flag, file := range s.join {
 			if err := unix.Setns(int(file.Fd()), flag); err != nil {
@@ -66,7 +72,7 @@ func (s *Set) WriteSysctls(values map[string]string) error {
 			}
 		}
 		for _, key := range slices.Sorted(maps.Keys(values)) {
-			if err := writeSysctl(key, values[key]); err != nil {
+			if err := writeSysctl(parameters, key, values[key]); err != nil {
 				return fmt.Errorf("set sysctl %s to %s: %w", key, values[key], err)
 			}
 		}
@@ -74,7 +80,7 @@ func (s *Set) WriteSysctls(values map[string]string) error {
 	})
 }
 
-func writeSysctl(key, value string) error {
+func writeSysctl(parameters procsys.Tree, key, value string) error {
 	if strings.Contains(value, "\x00") { // the kernel would stop reading there
 		return errkind.Invalid.Errorf("the value contains a NUL byte")
 	}
@@ -85,13 +91,7 @@ func writeSysctl(key, value string) error {
 	case "kernel/domainname":
 		return unix.Setdomainname([]byte(value))
 	}
-	fd, err := unix.Open("/proc/sys/"+name, unix.O_WRONLY|unix.O_CLOEXEC, 0)
-	if err != nil {
-		return err
-	}
-	defer unix.Close(fd)
-	_, err = unix.Write(fd, []byte(value+"\n"))
-	return err
+	return parameters.Write(name, value)
 }
 
 // SetSysctls adds the steps that do the same, for a stub in a user namespace that sees the host's /proc.
