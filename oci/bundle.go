@@ -1,17 +1,12 @@
 package oci
 
 import (
-	"encoding/json"
-	"errors"
 	"fmt"
-	"io/fs"
 	"path/filepath"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
 
 	"github.com/cri-oci/cri-oci/internal/atomicfile"
-	"github.com/cri-oci/cri-oci/internal/errkind"
-	"github.com/cri-oci/cri-oci/internal/textfile"
 )
 
 const (
@@ -41,18 +36,6 @@ func LoadBundle(dir string) (*Bundle, error) {
 	return &Bundle{Dir: dir, Spec: spec}, nil
 }
 
-func readSpec(path string, limit int64) (*specs.Spec, error) {
-	text, err := textfile.Read(path, limit)
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil, errkind.NotFound.Errorf("%s does not exist", path)
-	}
-	if err != nil {
-		return nil, err
-	}
-	spec := new(specs.Spec)
-	return spec, textfile.DecodeJSON(path, text, spec)
-}
-
 // Save writes Spec to Dir/config.json. Spec must not change afterwards: Create reuses the encoding.
 func (b *Bundle) Save() (err error) {
 	b.saved = nil
@@ -66,7 +49,7 @@ func (b *Bundle) encode() ([]byte, error) {
 	if b.saved != nil {
 		return b.saved, nil
 	}
-	encoded, err := json.Marshal(b.Spec)
+	encoded, err := encodeSpec(b.Spec)
 	if err != nil {
 		return nil, fmt.Errorf("encode %s: %w", configFile, err)
 	}
