@@ -38,7 +38,7 @@ func UpdateFile(path, top string, changed []string) (digest []byte, err error) {
 	if err != nil {
 		return nil, err
 	}
-	if len(text) != len(saved) || !listing.patch(path, old) {
+	if len(text) != len(saved) || !listing.patch(path, saved) {
 		err = listing.Save(path)
 	}
 	return listing.Digest(), err
@@ -69,22 +69,22 @@ func mapFile(path string) (content []byte, unmap func(), err error) {
 	}
 }
 
-// patch turns the file at path from old into l, if one write within a page can do that:
+// patch turns the file at path from saved into l, if one write within a page can do that:
 // such a write is whole or absent when a process is killed. New content in one file is the usual case.
-func (l Listing) patch(path string, old Listing) (done bool) {
-	if len(l) != len(old) {
-		return false
-	}
+func (l Listing) patch(path string, saved []byte) (done bool) {
 	var fresh line
-	at, offset := 0, len(header)
-	for i := range l {
-		if !bytes.Equal(l[i], old[i]) {
-			if fresh != nil || len(l[i]) != len(old[i]) {
+	at, rest := 0, saved[len(header):]
+	for _, line := range l {
+		if !bytes.HasPrefix(rest, line) {
+			if fresh != nil || len(line) > len(rest) {
 				return false
 			}
-			fresh, at = l[i], offset
+			fresh, at = line, len(saved)-len(rest)
 		}
-		offset += len(l[i])
+		rest = rest[len(line):]
+	}
+	if len(rest) > 0 {
+		return false
 	}
 	if page := os.Getpagesize(); at%page+len(fresh) > page {
 		return false

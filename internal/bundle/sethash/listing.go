@@ -108,11 +108,15 @@ type Listing []line
 // Digest returns the text that is signed: "sha256:", the set hash, and a newline.
 func (l Listing) Digest() []byte {
 	hash := sha256.New()
-	hash.Write([]byte(header))
+	text := append(make([]byte, 0, 4096), header...) // SHA-256 is much faster on many blocks at once
 	for _, line := range l {
-		hash.Write(line[:hashLength])
-		hash.Write(line[len(line)-1:]) // its newline
+		if len(text)+hashLength >= cap(text) {
+			hash.Write(text)
+			text = text[:0]
+		}
+		text = append(append(text, line[:hashLength]...), '\n')
 	}
+	hash.Write(text)
 	return fmt.Appendf(nil, "sha256:%x\n", hash.Sum(nil))
 }
 

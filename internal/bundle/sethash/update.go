@@ -17,9 +17,8 @@ import (
 
 // Update returns the listing of the bundle in top, given that only the resources at or below the
 // changed paths differ from l. It reads those alone, unless a hard link is involved: the other
-// names of a file can only be found by looking at all.
+// names of a file can only be found by looking at all. Like append, it may overwrite l.
 func (l Listing) Update(top string, changed []string) (Listing, error) {
-	l = slices.Clone(l)
 	for _, name := range changed {
 		if !filepath.IsLocal(name) {
 			return nil, errkind.Invalid.Errorf("%s is not a path from the top of the bundle", name)
