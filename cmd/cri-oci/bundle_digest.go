@@ -22,6 +22,9 @@ func newBundleDigestCommand(g *globals) *cobra.Command {
 			if listingPath == "" {
 				return nil, errors.New("--changed needs the --listing of an earlier digest")
 			}
+			if err := bundle.CheckPresent(dir); err != nil {
+				return nil, err
+			}
 			return sethash.UpdateFile(listingPath, dir, changed)
 		}
 		content, err := d.content(ctx, dir)

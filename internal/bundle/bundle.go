@@ -18,6 +18,7 @@ import (
 	"github.com/opencontainers/runtime-spec/specs-go"
 
 	"github.com/cri-oci/cri-oci/internal/bundle/profile"
+	"github.com/cri-oci/cri-oci/internal/errkind"
 	"github.com/cri-oci/cri-oci/internal/problems"
 	"github.com/cri-oci/cri-oci/oci"
 )
@@ -165,6 +166,14 @@ func readConfig(dir string) (*Bundle, error) {
 		return nil, err
 	}
 	return b, err
+}
+
+// CheckPresent refuses a folder that holds no bundle, before anything reads it as an empty one.
+func CheckPresent(dir string) error {
+	if _, err := os.Lstat(filepath.Join(dir, ConfigFile)); err != nil {
+		return errkind.NotFound.Errorf("%s is not a bundle: %w", dir, err)
+	}
+	return nil
 }
 
 // IsPulled reports whether the bundle in dir came from a registry. In doubt, it did.

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"runtime/debug"
+	"syscall"
 
 	"golang.org/x/sys/unix"
 
@@ -13,65 +15,105 @@ import (
 	"github.com/cri-oci/cri-oci/internal/textfile"
 )
 
-// Save replaces the file at path with the listing.
-func (l Listing) Save(path string) error { return atomicfile.Write(path, l.Bytes(), 0o600) }
+// Save replaces the file at path with the listing, after any update that is under way.
+func (l Listing) Save(path string) error {
+	if old, err := lock(path); err == nil {
+		defer old.Close()
+	}
+	return l.write(path)
+}
+
+func (l Listing) write(path string) error { return atomicfile.Write(path, l.Bytes(), 0o600) }
 
 // UpdateFile is [Listing.Update] for the listing that is saved at path. It returns the new digest.
+// Updates of one file take turns.
 func UpdateFile(path, top string, changed []string) (digest []byte, err error) {
-	saved, unmap, err := mapFile(path)
+	file, err := lock(path)
 	if err != nil {
 		return nil, err
-	}
-	defer unmap()
-	text, err := textfile.Decode(saved)
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", path, err)
-	}
-	old, err := Parse(text)
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", path, err)
-	}
-	if _, err := os.Stat(top); err != nil { // or every changed file would seem to be removed
-		return nil, err
-	}
-	listing, err := old.Update(top, changed)
-	if err != nil {
-		return nil, err
-	}
-	if len(text) != len(saved) || !listing.patch(path, saved) {
-		err = listing.Save(path)
-	}
-	return listing.Digest(), err
-}
-
-// mapFile spares copying a listing, which would take longer than all the rest of an update.
-func mapFile(path string) (content []byte, unmap func(), err error) {
-	file, err := os.OpenFile(path, os.O_RDONLY|unix.O_NONBLOCK, 0)
-	if err != nil {
-		return nil, nil, err
 	}
 	defer file.Close()
-	switch info, err := file.Stat(); {
-	case err != nil:
-		return nil, nil, err
-	case !info.Mode().IsRegular():
-		return nil, nil, errkind.Invalid.Errorf("%s is not a regular file", path)
-	case info.Size() > MaxListingSize:
-		return nil, nil, errkind.Invalid.Errorf("%s is larger than the limit of %d bytes", path, MaxListingSize)
-	case info.Size() == 0:
-		return nil, func() {}, nil
-	default:
-		content, err = unix.Mmap(int(file.Fd()), 0, int(info.Size()), unix.PROT_READ, unix.MAP_SHARED|unix.MAP_POPULATE)
+	err = file.view(func(saved []byte) error {
+		text, err := textfile.Decode(saved)
 		if err != nil {
-			return nil, nil, &fs.PathError{Op: "read", Path: path, Err: err}
+			return fmt.Errorf("%s: %w", path, err)
 		}
-		return content, func() { _ = unix.Munmap(content) }, nil
+		listing, err := Parse(text)
+		if err != nil {
+			return fmt.Errorf("%s: %w", path, err)
+		}
+		if err := listing.checkKnown(top, changed); err != nil {
+			return err
+		}
+		if listing, err = listing.Update(top, changed); err != nil {
+			return err
+		}
+		if digest = listing.Digest(); len(text) == len(saved) && file.patch(saved, listing) {
+			return nil
+		}
+		return listing.write(path)
+	})
+	return digest, err
+}
+
+// A lockedFile is a saved listing that no other process of this program changes until it is closed.
+type lockedFile struct {
+	*os.File
+	info fs.FileInfo
+}
+
+func lock(path string) (lockedFile, error) {
+	for {
+		file, err := os.OpenFile(path, os.O_RDONLY|unix.O_NONBLOCK, 0)
+		if err != nil {
+			return lockedFile{}, err
+		}
+		_ = unix.Flock(int(file.Fd()), unix.LOCK_EX) // a file system without locks still serves one user
+		info, err := file.Stat()
+		if err != nil {
+			_ = file.Close()
+			return lockedFile{}, err
+		}
+		// Whoever had the turn before may have put another file in this one's place.
+		if now, err := os.Stat(path); err == nil && os.SameFile(info, now) {
+			return lockedFile{file, info}, nil
+		}
+		_ = file.Close()
 	}
 }
 
-// patch turns the file at path from saved into l, if one write within a page can do that:
-// such a write is whole or absent when a process is killed. New content in one file is the usual case.
-func (l Listing) patch(path string, saved []byte) (done bool) {
+// view maps the file, since copying it would take longer than all the rest of an update.
+// Only use's own goroutine may touch the content.
+func (f lockedFile) view(use func(content []byte) error) (err error) {
+	switch {
+	case !f.info.Mode().IsRegular():
+		return errkind.Invalid.Errorf("%s is not a regular file", f.Name())
+	case f.info.Size() > MaxListingSize:
+		return errkind.Invalid.Errorf("%s is larger than the limit of %d bytes", f.Name(), MaxListingSize)
+	case f.info.Size() == 0:
+		return use(nil)
+	}
+	content, err := unix.Mmap(int(f.Fd()), 0, int(f.info.Size()), unix.PROT_READ, unix.MAP_SHARED|unix.MAP_POPULATE)
+	if err != nil {
+		return &fs.PathError{Op: "read", Path: f.Name(), Err: err}
+	}
+	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
+	defer func() {
+		_ = unix.Munmap(content)
+		switch cause := recover().(type) {
+		case nil:
+		case interface{ Addr() uintptr }:
+			err = fmt.Errorf("%s was cut short while it was read, or its disk has failed", f.Name())
+		default:
+			panic(cause)
+		}
+	}()
+	return use(content)
+}
+
+// patch turns the file from saved into l, if one write within a page can do that: such a write
+// is whole or absent when a process is killed. New content in one file is the usual case.
+func (f lockedFile) patch(saved []byte, l Listing) (done bool) {
 	var fresh line
 	at, rest := 0, saved[len(header):]
 	for _, line := range l {
@@ -83,22 +125,18 @@ func (l Listing) patch(path string, saved []byte) (done bool) {
 		}
 		rest = rest[len(line):]
 	}
-	if len(rest) > 0 {
+	if page := os.Getpagesize(); len(rest) > 0 || at%page+len(fresh) > page {
 		return false
 	}
-	if page := os.Getpagesize(); at%page+len(fresh) > page {
-		return false
-	}
-	fd, err := unix.Open(path, unix.O_WRONLY|unix.O_NOFOLLOW|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
+	writable, err := os.OpenFile(f.Name(), os.O_WRONLY|unix.O_NOFOLLOW|unix.O_NONBLOCK, 0)
 	if err != nil {
 		return false
 	}
-	defer unix.Close(fd)
+	defer writable.Close()
 	// Another name of the file may be somebody's copy of the old listing.
-	var info unix.Stat_t
-	if unix.Fstat(fd, &info) != nil || info.Nlink != 1 {
+	if info, err := writable.Stat(); err != nil || !os.SameFile(info, f.info) || info.Sys().(*syscall.Stat_t).Nlink != 1 {
 		return false
 	}
-	n, _ := unix.Pwrite(fd, fresh, int64(at))
-	return n == len(fresh)
+	_, err = writable.WriteAt(fresh, int64(at))
+	return err == nil
 }

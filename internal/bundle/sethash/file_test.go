@@ -9,6 +9,8 @@ import (
 	"strings"
 	"testing"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/cri-oci/cri-oci/internal/errkind"
 )
 
@@ -86,4 +88,50 @@ func TestAListingThatAnEditorSavedIsUpdatedOrRefused(t *testing.T) {
 			t.Errorf("%s gives %v", bad, err)
 		}
 	}
+}
+
+func TestUpdatesSideBySideLoseNoChange(t *testing.T) {
+	top, path, files := savedBundle(t)
+	var updates errgroup.Group
+	for i, name := range files {
+		// A new mode is written in place, and a removal moves every later line.
+		if i%2 == 0 {
+			must(t, os.Chmod(filepath.Join(top, name), 0o600))
+		} else {
+			must(t, os.Remove(filepath.Join(top, name)))
+		}
+		updates.Go(func() error {
+			_, err := UpdateFile(path, top, []string{name})
+			return err
+		})
+	}
+	must(t, updates.Wait())
+	if saved, _ := os.ReadFile(path); !bytes.Equal(saved, scan(t, top).Bytes()) {
+		t.Error("the saved listing is not that of a full scan")
+	}
+}
+
+func TestAListingThatIsCutShortWhileItIsReadIsAnError(t *testing.T) {
+	_, path, _ := savedBundle(t)
+	file, err := lock(path)
+	must(t, err)
+	defer file.Close()
+	err = file.view(func(content []byte) error {
+		must(t, os.Truncate(path, 0))
+		_, err := Parse(content)
+		return err
+	})
+	if err == nil || !strings.Contains(err.Error(), "cut short while it was read") {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestAChangedPathThatNamesNothingIsRefused(t *testing.T) {
+	top, path, files := savedBundle(t)
+	mistaken := filepath.Join(filepath.Base(top), files[0])
+	if _, err := UpdateFile(path, top, []string{mistaken}); !errors.Is(err, errkind.NotFound) || !strings.Contains(err.Error(), mistaken) {
+		t.Errorf("got %v", err)
+	}
+	must(t, os.Remove(filepath.Join(top, files[0])))
+	update(t, path, top, files[0], "./"+files[0], "signatures/none")
 }

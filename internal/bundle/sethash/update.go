@@ -46,6 +46,21 @@ func (l Listing) Update(top string, changed []string) (Listing, error) {
 	return l, nil
 }
 
+// checkKnown refuses a path that names no resource, old or new. It is most likely mistyped, and
+// the change that it was meant to name would go unnoticed.
+func (l Listing) checkKnown(top string, changed []string) error {
+	for _, name := range changed {
+		name = path.Clean(name)
+		if _, listed := l.find(name); listed || Ignored(name) || !filepath.IsLocal(name) {
+			continue
+		}
+		if _, err := os.Lstat(filepath.Join(top, name)); err != nil {
+			return errkind.NotFound.Errorf("%s is neither in the listing nor in the bundle: %w", name, err)
+		}
+	}
+	return nil
+}
+
 // highestChange returns the highest folder above name that is new or is no folder, or else name.
 func (l Listing) highestChange(top, name string) string {
 	for i, c := range name {

@@ -33,8 +33,8 @@ type Content struct {
 
 // Scan reads every byte of the bundle in dir.
 func Scan(dir string) (Content, error) {
-	if _, err := os.Lstat(filepath.Join(dir, bundle.ConfigFile)); err != nil {
-		return Content{}, errkind.NotFound.Errorf("%s is not a bundle: %w", dir, err)
+	if err := bundle.CheckPresent(dir); err != nil {
+		return Content{}, err
 	}
 	listing, err := sethash.Scan(dir)
 	if err != nil {

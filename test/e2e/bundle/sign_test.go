@@ -130,6 +130,7 @@ func TestTheDigestIsBroughtUpToDateFromTheChangedFiles(t *testing.T) {
 	u.do(`cri-oci spec -b b; cri-oci bundle digest b --listing listing; echo more >>b/rootfs/etc/passwd`)
 	// The unnamed change shows that only the named file is read.
 	u.want(`touch b/unnamed; cri-oci bundle digest b --listing listing --changed rootfs/etc/passwd; rm b/unnamed`, u.do(`cri-oci bundle digest b`))
+	u.refused(`cri-oci bundle digest b/rootfs --listing listing --changed rootfs`, "is not a bundle")
 	u.refused(`cri-oci bundle digest b --changed x`, "needs the --listing")
 	u.refused(`cri-oci bundle digest b --listing listing --changed ../x`, "not a path from the top")
 }
