@@ -25,20 +25,20 @@ var scenarios = []scenario{
 	{name: "start", run: startAndRemove},
 	{name: "network", run: startWithNetwork},
 	{name: "exec", run: execSync},
-	{name: "run", run: runTrue},
+	{name: "run", run: runTrue, once: true},
 	{name: "memory", run: memory},
 	{name: "node", run: fullNode},
 	{name: "logs", run: logs},
 	{name: "pull", run: pull},
-	{name: "digest", run: digestBundle, alone: true},
-	{name: "growth", run: growth, alone: true},
-	{name: "churn", run: churn, alone: true},
+	{name: "digest", run: digestBundle, once: true},
+	{name: "growth", run: growth, once: true},
+	{name: "churn", run: churn, once: true},
 }
 
 type scenario struct {
-	name  string
-	run   func(context.Context, *trial) error
-	alone bool // it compares cri-oci with itself
+	name string
+	run  func(context.Context, *trial) error
+	once bool // it compares cri-oci with itself, or visits the sides itself
 }
 
 // A side is one of the runtimes compared.
@@ -95,7 +95,7 @@ func run(o options) error {
 	var errs []error
 	for _, s := range chosen {
 		for _, side := range sides {
-			if s.alone && side.peer {
+			if s.once && side.peer {
 				continue
 			}
 			fmt.Fprintf(os.Stderr, "measuring %s on %s\n", s.name, side.name)

@@ -12,24 +12,40 @@ import (
 	"github.com/cri-oci/cri-oci/oci"
 )
 
-// runTrue times the whole of `run`, with no daemon, on the same bundle for each side.
-func runTrue(ctx context.Context, t *trial) error {
+// runTrue times the whole of `run`, with no daemon, on one bundle. The sides take turns for each
+// sample, since a machine's speed drifts by more in a few seconds than they may differ.
+func runTrue(ctx context.Context, t *trial) (err error) {
 	bundle, err := os.MkdirTemp("", "bundle")
 	if err != nil {
 		return err
 	}
 	state := filepath.Join("/run", filepath.Base(bundle))
-	program, err := install(ctx, t.oci, bundle)
-	if err = errors.Join(err, writeBundle(bundle)); err == nil {
-		err = t.repeat(row{"run /bin/true, no daemon", seconds, 2}, t.samples(200), func() error {
-			output, err := exec.CommandContext(ctx, program, "--root", state, "run", "--bundle", bundle, "bench").CombinedOutput()
-			if err != nil {
-				return fmt.Errorf("%w: %s", err, output)
-			}
-			return nil
-		})
+	defer func() { err = errors.Join(err, os.RemoveAll(bundle), os.RemoveAll(state)) }()
+	if err := writeBundle(bundle); err != nil {
+		return err
 	}
-	return errors.Join(err, os.RemoveAll(bundle), os.RemoveAll(state))
+	programs := make([]string, len(t.report.sides))
+	for i, side := range t.report.sides {
+		if programs[i], err = install(ctx, side.oci, bundle); err != nil {
+			return err
+		}
+	}
+	for round := range 1 + t.samples(200) {
+		for i, side := range t.report.sides {
+			var output []byte
+			took, err := timed(func() (err error) {
+				output, err = exec.CommandContext(ctx, programs[i], "--root", state, "run", "--bundle", bundle, "bench").CombinedOutput()
+				return err
+			})
+			if err != nil {
+				return fmt.Errorf("%s: %w: %s", side.oci, err, output)
+			}
+			if round > 0 {
+				t.report.add(row{"run /bin/true, no daemon", seconds, 2}, side.name, []float64{took})
+			}
+		}
+	}
+	return nil
 }
 
 // install copies a program into dir. A linker leaves its output in the page cache in small pieces,
