@@ -33,14 +33,6 @@ func DefaultDriver() Driver {
 	return Cgroupfs
 }
 
-// ParseDriver returns the driver of that name.
-func ParseDriver(name string) (Driver, error) {
-	if d := Driver(name); d == Cgroupfs || d == Systemd {
-		return d, nil
-	}
-	return "", errkind.Invalid.Errorf("cgroup driver %q is neither %q nor %q", name, Cgroupfs, Systemd)
-}
-
 // Path returns the cgroupsPath of the group called id below parent. The parent
 // is written as a kubelet writes it: a directory, which for systemd ends in the
 // name of a slice. An empty parent means the driver's default.
