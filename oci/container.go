@@ -2,6 +2,7 @@ package oci
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -34,7 +35,9 @@ func (r *Runtime) Load(id string) (*Container, error) {
 	}
 	dir := filepath.Join(r.root, id)
 	rec, err := readRecord(dir)
-	if err != nil {
+	if errors.Is(err, errTorn) {
+		r.warn(fmt.Errorf("%w; the container counts as stopped, and has no hooks", err))
+	} else if err != nil {
 		return nil, err
 	}
 	c := &Container{runtime: r, id: id, dir: dir, record: rec}

@@ -65,7 +65,11 @@ func (rec *record) save(dir string) error {
 	return atomicfile.Write(filepath.Join(dir, recordFile), encoded, 0o600)
 }
 
-// readRecord returns the zero record for a folder that has none yet.
+// errTorn marks a record that is not whole. A record is replaced atomically but never flushed, so
+// only the machine's end tears it, and that has also ended all that it described.
+var errTorn = errors.New("is torn")
+
+// readRecord returns the zero record for a folder that has none yet, and also with [errTorn].
 func readRecord(dir string) (rec record, err error) {
 	path := filepath.Join(dir, recordFile)
 	encoded, err := os.ReadFile(path)
@@ -78,8 +82,14 @@ func readRecord(dir string) (rec record, err error) {
 	if err != nil {
 		return record{}, err
 	}
+	return decodeRecord(path, encoded)
+}
+
+func decodeRecord(path string, encoded []byte) (rec record, err error) {
 	err = json.Unmarshal(encoded, &rec)
-	switch {
+	switch _, torn := errors.AsType[*json.SyntaxError](err); {
+	case torn:
+		return record{}, fmt.Errorf("%s %w: %w", path, errTorn, err)
 	case rec.Version > recordVersion:
 		return record{}, errkind.Unsupported.Errorf("%s has format version %d, and this cri-oci reads up to version %d", path, rec.Version, recordVersion)
 	case err != nil:

@@ -30,6 +30,23 @@ func TestANewerRecordIsRefusedByName(t *testing.T) {
 	want(t, "unsupported", errors.Is(err, errkind.Unsupported), true)
 }
 
+// The seeds include what a power cut leaves: nothing, a beginning, or a hole.
+func FuzzRecord(f *testing.F) {
+	stored := must(os.ReadFile("testdata/version1/web/state.json"))
+	for _, seed := range [][]byte{stored, nil, stored[:len(stored)/2], make([]byte, 8), []byte(`{"version":2}`)} {
+		f.Add(seed)
+	}
+	f.Fuzz(func(t *testing.T, encoded []byte) {
+		rec, err := decodeRecord(recordFile, encoded)
+		want(t, "torn", errors.Is(err, errTorn), !json.Valid(encoded))
+		if err != nil {
+			return
+		}
+		saved := must(json.Marshal(rec))
+		want(t, "the record, read again", string(must(json.Marshal(must(decodeRecord(recordFile, saved))))), string(saved))
+	})
+}
+
 func TestLoadedContainersShareEqualSeccompProfiles(t *testing.T) {
 	r := must(New(Options{Root: t.TempDir()}))
 	r.longLived = true

@@ -91,7 +91,10 @@ func (c *Container) lock() (unlock func(), err error) {
 	}
 	if err == nil {
 		var now record
-		if now, err = readRecord(c.dir); err == nil && !now.Created.Equal(c.record.Created) {
+		if now, err = readRecord(c.dir); errors.Is(err, errTorn) {
+			err = nil // Load has warned of it.
+		}
+		if err == nil && !now.Created.Equal(c.record.Created) {
 			err = gone
 		}
 	}

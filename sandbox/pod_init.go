@@ -69,7 +69,8 @@ func (t *podTeardown) killInit(ctx context.Context) error {
 			return fmt.Errorf("end process 1: %w", err)
 		}
 	}
-	if t.keeper.Process(t.pod.id) == nil {
+	// The keeper does not list a process whose record is torn, but has its file.
+	if t.pod.view().PID != ScopePod && t.keeper.Process(t.pod.id) == nil {
 		return nil
 	}
 	return t.keeper.Forget(ctx, t.pod.id)

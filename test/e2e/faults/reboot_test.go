@@ -74,11 +74,26 @@ func (n *node) boot() {
 	n.Restart()
 }
 
+// emptyFiles does to a folder what a power cut may do to files that were never flushed.
+func emptyFiles(dir string) error {
+	return filepath.WalkDir(dir, func(path string, entry fs.DirEntry, err error) error {
+		if err != nil || !entry.Type().IsRegular() {
+			return err
+		}
+		return os.Truncate(path, 0)
+	})
+}
+
 func TestAfterARebootPodsAreStoppedDebtsPaidAndImagesWhole(t *testing.T) {
 	for name, c := range map[string]struct {
-		network      daemon.Network
-		keepStateDir bool
-	}{"cni": {daemon.Bridge, false}, "builtin": {daemon.Builtin, false}, "state on disk": {daemon.Builtin, true}} {
+		network daemon.Network
+		lose    func(stateDir string) error
+	}{
+		"cni":                {daemon.Bridge, os.RemoveAll},
+		"builtin":            {daemon.Builtin, os.RemoveAll},
+		"state on disk":      {daemon.Builtin, func(string) error { return nil }},
+		"torn state on disk": {daemon.Builtin, emptyFiles},
+	} {
 		t.Run(name, func(t *testing.T) {
 			n := bareNode(t, daemon.Options{Network: c.network})
 			config := kubelet.PodConfig("web")
@@ -94,9 +109,7 @@ func TestAfterARebootPodsAreStoppedDebtsPaidAndImagesWhole(t *testing.T) {
 			n.wantExit(done, 5)
 
 			n.halt()
-			if !c.keepStateDir {
-				n.Must(os.RemoveAll(n.Daemon.StateDir))
-			}
+			n.Must(c.lose(n.Daemon.StateDir))
 			n.boot()
 
 			if got := n.PodStatus(pod); got.State == ready {

@@ -131,3 +131,14 @@ func TestDamagedStateHidesNoOtherContainer(t *testing.T) {
 	b.try("delete", "--force", "newer").wantFailure(t, 1, "version 99")
 	want(t, "the newer record", read(t, b.root+"/newer/state.json"), `{"version":99}`)
 }
+
+func TestContainerWhoseRecordIsTornIsStoppedAndCanBeDeleted(t *testing.T) {
+	b := newBundle(t, "echo ran")
+	must(t, os.Mkdir(b.root+"/"+b.id, 0o700))
+	must(t, os.WriteFile(b.root+"/"+b.id+"/state.json", []byte(`{"version":1,"bun`), 0o600))
+	want(t, "status", b.state().Status, specs.StateStopped)
+	r := b.try("delete", b.id)
+	r.ok(t)
+	wantContains(t, r.stderr, "warning", "state.json is torn")
+	b.wantOutput("ran") // The ID is free again.
+}
