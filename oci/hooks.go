@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"os/exec"
+	"runtime"
 	"syscall"
 	"time"
 
@@ -141,7 +142,11 @@ func runOnHost(ctx context.Context, hook specs.Hook, stdio Stdio) (syscall.WaitS
 	cmd := exec.CommandContext(ctx, hook.Path)
 	cmd.Args, cmd.Env = hook.Args, hook.Env
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = stdio.Stdin, stdio.Stdout, stdio.Stderr
-	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
+	// A hook that outlived the runtime would lose its timeout, and race with the teardown that
+	// undoes its work. The signal comes when the starting thread ends, so this goroutine keeps it.
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL}
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
 	cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL) }
 	err := cmd.Run()
 	if err != nil && ctx.Err() != nil {

@@ -64,7 +64,7 @@ func TestFailingOrUnreadableHookFailsTheContainer(t *testing.T) {
 }
 
 func TestHungHookDelaysNoOtherContainerAndEndsWithItsPod(t *testing.T) {
-	for _, stage := range []string{"createRuntime", "poststart"} {
+	for _, stage := range []string{"createRuntime", "createContainer", "poststart"} {
 		t.Run(stage, func(t *testing.T) {
 			r, dir, add := withHooks(t)
 			add("stuck", stage, "touch reached; exec sleep 1000")
@@ -74,9 +74,28 @@ func TestHungHookDelaysNoOtherContainerAndEndsWithItsPod(t *testing.T) {
 
 			want(t, "a neighbour's exit code", r.WaitExit(r.Shell(pod, "neighbour", "exit 4")).ExitCode, 4)
 			r.Must(r.CRI.RemovePod(r.Context(), pod.ID))
-			if err := result(); err == nil && stage == "createRuntime" {
+			if err := result(); err == nil && stage != "poststart" {
 				t.Error("the container was created")
 			}
 		})
 	}
+}
+
+func TestHungHookEndsWithTheDaemonAndIsUndoneByTheNext(t *testing.T) {
+	r, dir, add := withHooks(t)
+	add("stuck", "createRuntime", "touch reached; exec sleep 1000")
+	add("stuck", "poststop", "touch undone")
+	pod, config := r.RunPod(kubelet.PodConfig("web")), kubelet.ContainerConfig("stuck", r.Busybox(), "true")
+	before := r.Snapshot()
+	result := inBackground(func() error { _, err := r.CRI.Create(r.Context(), pod, config); return err })
+	rig.Eventually(t, func() error { _, err := os.Stat(dir + "/reached"); return err })
+
+	r.Daemon.Kill()
+	if result() == nil {
+		t.Error("the container was created")
+	}
+	r.Restart()
+	r.WaitBackTo(before)
+	_, err := os.Stat(dir + "/undone")
+	r.Must(err)
 }

@@ -176,7 +176,7 @@ func TestHookMayAskForTheState(t *testing.T) {
 
 func TestInterruptedCreateIsUndone(t *testing.T) {
 	b := newBundle(t, "")
-	b.hook("createRuntime", "echo $$ > $SHARED/hook; echo waiting > $SHARED/state; exec sleep 1000")
+	b.hook("createRuntime", "echo waiting > $SHARED/state; exec sleep 1000")
 	b.save()
 	interrupt := func(signal unix.Signal) int {
 		cmd := b.command("create", b.id)
@@ -190,7 +190,6 @@ func TestInterruptedCreateIsUndone(t *testing.T) {
 	b.wantNothingLeft()
 
 	interrupt(unix.SIGKILL)
-	host(t, "sh", "-c", "kill "+read(t, b.path("rootfs/tmp/hook"))+" 2> /dev/null; true") // It may have ended with the runtime.
 	b.ok("delete", "--force", b.id)
 	b.wantNothingLeft()
 }
