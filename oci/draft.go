@@ -10,6 +10,7 @@ import (
 	"github.com/opencontainers/runtime-spec/specs-go"
 	"golang.org/x/sys/unix"
 
+	"github.com/cri-oci/cri-oci/internal/pidfd"
 	"github.com/cri-oci/cri-oci/internal/problems"
 	"github.com/cri-oci/cri-oci/oci/internal/launch"
 	"github.com/cri-oci/cri-oci/oci/internal/rootfs"
@@ -110,10 +111,25 @@ func borrow(process *os.File, fd int) *os.File {
 }
 
 func (held heldProcesses) start(ctx context.Context) error {
-	for _, e := range held {
+	for i, e := range held {
 		// The container ends with its first process, and that is no failure of the start.
 		if err := e.Start(ctx); err != nil && !errors.Is(err, stub.ErrGone) {
+			return errors.Join(err, held[:i].end(ctx))
+		}
+	}
+	return nil
+}
+
+// end also reaps those that are this process's children, or the container could not stop: a PID
+// namespace does not end while it holds a zombie.
+func (held heldProcesses) end(ctx context.Context) error {
+	for _, e := range held {
+		if err := e.Kill(ctx); err != nil {
 			return err
+		}
+		if process, err := e.Process.Open(); err == nil {
+			pidfd.Reap(process)
+			_ = process.Close()
 		}
 	}
 	return nil

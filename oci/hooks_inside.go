@@ -9,6 +9,7 @@ import (
 	"strconv"
 	"strings"
 	"syscall"
+	"time"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
 	"golang.org/x/sys/unix"
@@ -40,7 +41,31 @@ func (c *Container) runInside(ctx context.Context, kind hookKind, hook specs.Hoo
 		return 0, err
 	}
 	outcome, err := e.stub.Load(ctx, b)
+	if err != nil {
+		e.endHook()
+	}
 	return syscall.WaitStatus(outcome.Value), err
+}
+
+// reapTimeout ends the wait for a stub that is frozen, or whose hook the kernel does not let die.
+const reapTimeout = 5 * time.Second
+
+// endHook kills a hook, and lets its stub reap it. If both died together, the hook would pass to
+// this process or one that waits for it, such as conmon. A PID namespace does not end while it
+// holds a zombie, so nobody would see the container stop.
+func (e *Exec) endHook() {
+	supervisor, err := e.container.FindProcess(e.stub.PID())
+	if err != nil {
+		return // It has ended.
+	}
+	for deadline := time.Now().Add(reapTimeout); supervisor.Alive() && time.Now().Before(deadline); time.Sleep(time.Millisecond) {
+		pids, _ := e.cgroup.PIDs() // The caller kills what this misses.
+		for _, pid := range pids {
+			if process, err := e.container.FindProcess(pid); err == nil && process != supervisor {
+				_ = process.Signal(syscall.SIGKILL) // It may have ended.
+			}
+		}
+	}
 }
 
 // asRuntime returns the batch of a createContainer hook: the host's program, with the runtime's

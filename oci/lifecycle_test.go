@@ -110,6 +110,17 @@ func TestAFailedExecveReachesTheCallerOfStart(t *testing.T) {
 	}
 }
 
+func TestADraftsProcessThatCannotRunTakesTheEarlierOnesWithIt(t *testing.T) {
+	b := shellBundle(t, "exec sleep 1000")
+	check(t, os.WriteFile(filepath.Join(b.Dir, "rootfs/garbage"), []byte{0, 1}, 0o755))
+	garbage := *b.Spec.Process
+	garbage.Args = []string{"/garbage"}
+	b.Draft.Processes = []specs.Process{*b.Spec.Process, garbage}
+	c, _ := create(t, newRuntime(t, false), b, CreateOptions{})
+	wantError(t, c.Start(t.Context()), "exec format error")
+	want(t, "state", must(c.State()).Status, specs.StateStopped)
+}
+
 func TestAFilterThatDeniesTheStubsOwnCallsDoesNotWedgeIt(t *testing.T) {
 	b := shellBundle(t, "exit 7")
 	b.Spec.Linux.Seccomp.Syscalls[0].Names = []string{"read", "write", "recvfrom", "accept4", "capset", "close"}

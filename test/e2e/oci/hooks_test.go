@@ -124,9 +124,11 @@ func TestFailingHookTearsDownAndIsQuoted(t *testing.T) {
 			r := b.try("create", b.id)
 			if r.code == 0 {
 				r = b.try("start", b.id)
+				want(t, "status", b.state().Status, specs.StateStopped)
+				b.ok("delete", b.id)
 			}
-			r.wantFailure(t, 1, kind, "23", "no licence")
-			b.ok("delete", "--force", b.id)
+			r.wantFailure(t, 1, kind, "exit status 23", "no licence")
+			b.wantNothingLeft()
 			b.wantTrace(append(hookKinds[:i+1:i+1], "poststop")...)
 		})
 	}
@@ -156,13 +158,20 @@ func TestHooksOfTheFirstSpecification(t *testing.T) {
 	wantContains(t, r.stderr, "warning", "no licence")
 	b.wantTrace("prestart", "poststart")
 	want(t, "status", b.state().Status, specs.StateRunning)
+
+	b.ok("delete", "--force", b.id)
+	b.hook("prestart", "exit 24")
+	b.create()
+	b.try("start", b.id).wantFailure(t, 1, "prestart", "exit status 24")
+	want(t, "status after a failed prestart hook", b.state().Status, specs.StateStopped)
 }
 
 func TestHookIsKilledAtItsTimeout(t *testing.T) {
-	for _, kind := range []string{"createRuntime", "createContainer"} {
+	for _, kind := range []string{"createRuntime", "createContainer", "startContainer"} {
 		b := newBundle(t, "")
 		b.hook(kind, "sleep 1000 & sleep 1000").Timeout = new(1)
-		b.wantRefusal(kind, "1")
+		b.tryRun().wantFailure(t, 1, kind, "timed out after 1s")
+		b.wantNothingLeft()
 	}
 }
 
