@@ -5,7 +5,8 @@ SHELL := bash
 MAKEFLAGS += --no-print-directory
 
 export CGO_ENABLED := 0
-export GOFLAGS := -buildvcs=false -trimpath
+# grpcnotrace leaves out debugging pages that nothing serves, and that every command would set up.
+export GOFLAGS := -buildvcs=false -trimpath -tags=grpcnotrace
 export CRI_OCI_TEST_BIN := $(CURDIR)/bin
 export CRI_OCI_TEST_TOOLS ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/cri-oci
 

@@ -142,9 +142,10 @@ func Parse(text []byte) (Listing, error) {
 		}
 		return nil, errkind.Invalid.Errorf("it is not the listing of a bundle")
 	}
-	listing := make(Listing, 0, bytes.Count(rest, []byte("\n")))
+	const shortestLine = hashLength + 3
+	listing := make(Listing, 0, len(rest)/shortestLine) // room that stays untouched costs less than counting
 	for text := range bytes.Lines(rest) {
-		if len(text) < hashLength+3 || text[hashLength] != ' ' || text[len(text)-1] != '\n' {
+		if len(text) < shortestLine || text[hashLength] != ' ' || text[len(text)-1] != '\n' {
 			return nil, errkind.Invalid.Errorf("line %d of the listing is malformed", len(listing)+2)
 		}
 		listing = append(listing, text)

@@ -5,8 +5,8 @@ import (
 	"net"
 	"os"
 	"os/signal"
+	"runtime"
 	"runtime/debug"
-	"runtime/metrics"
 	"strconv"
 	"time"
 
@@ -44,7 +44,7 @@ func growDescriptorTable() {
 // returnMemory gives the kernel what a burst of work, such as a pull, has left unused. Go would
 // hold on to it for minutes.
 func returnMemory(ctx context.Context) {
-	allocated := []metrics.Sample{{Name: "/gc/heap/allocs:bytes"}}
+	var heap runtime.MemStats // package runtime/metrics would slow the start of every command
 	var before uint64
 	wasBusy := true // with starting
 	for tick := time.Tick(time.Second); ; {
@@ -53,8 +53,8 @@ func returnMemory(ctx context.Context) {
 			return
 		case <-tick:
 		}
-		metrics.Read(allocated)
-		now := allocated[0].Value.Uint64()
+		runtime.ReadMemStats(&heap)
+		now := heap.TotalAlloc
 		busy := now-before > busyAllocation
 		if wasBusy && !busy {
 			debug.FreeOSMemory()
