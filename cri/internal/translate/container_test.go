@@ -38,6 +38,8 @@ func TestEnvironmentIsTheRequestsOverTheImagesOverTheDefaults(t *testing.T) {
 	f.image.Env, f.image.User = []string{"PATH=/opt", "A=image", "junk", "B=image"}, "www"
 	same(t, "environment", f.spec(`tty: true envs {key: "A" value: "x=\377"} envs {key: "EMPTY"}`).Process.Env,
 		[]string{"PATH=/opt", "HOSTNAME=web", "HOME=/var/www", "TERM=xterm", "A=x=\xff", "B=image", "EMPTY="})
+	same(t, "environment of the image's next container", f.spec(``).Process.Env,
+		[]string{"PATH=/opt", "HOSTNAME=web", "HOME=/var/www", "A=image", "B=image"})
 }
 
 func TestUsersAndGroups(t *testing.T) {
