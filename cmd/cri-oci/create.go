@@ -32,11 +32,12 @@ func newCreateCommand(g *globals) *cobra.Command {
 
 // createOptions are the flags that create and run share.
 type createOptions struct {
-	bundle     string
-	profile    string
-	verifyKeys []string
-	launch     launch.Options
-	executor   oci.CreateOptions
+	bundle       string
+	profile      string
+	verifyKeys   []string
+	adoptOrphans bool
+	launch       launch.Options
+	executor     oci.CreateOptions
 }
 
 func (o *createOptions) addFlags(flags *pflag.FlagSet) {
@@ -57,6 +58,11 @@ func (o *createOptions) create(ctx context.Context, runtime *oci.Runtime, args [
 	b, listeners, err := o.loadBundle(ctx, args[1:])
 	if err != nil {
 		return err
+	}
+	if o.adoptOrphans {
+		if err := adoptOrphans(b.Spec); err != nil {
+			return err
+		}
 	}
 	terminal := b.Spec.Process != nil && b.Spec.Process.Terminal
 	l, ctx, err := launch.Prepare(ctx, o.launch, terminal, listeners)

@@ -3,7 +3,9 @@ package main
 import (
 	"context"
 	"os"
+	"slices"
 
+	"github.com/opencontainers/runtime-spec/specs-go"
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
@@ -35,11 +37,7 @@ func newRunCommand(g *globals) *cobra.Command {
 		Args:  idAnd(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			o.executor.DieWithParent = !o.launch.Detach
-			if !noSubreaper && !o.launch.Detach {
-				if err := unix.Prctl(unix.PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0); err != nil {
-					return os.NewSyscallError("prctl", err)
-				}
-			}
+			o.adoptOrphans = !noSubreaper && !o.launch.Detach
 			return g.withRuntime(func(runtime *oci.Runtime) error {
 				return about("run", args[0], o.create(cmd.Context(), runtime, args, startAndWait))
 			})
@@ -50,4 +48,13 @@ func newRunCommand(g *globals) *cobra.Command {
 	cmd.Flags().BoolVar(&keep, "keep", false, "do not delete the container when its program ends")
 	cmd.Flags().BoolVar(&noSubreaper, "no-subreaper", false, "do not adopt the orphans of a container that has no PID namespace")
 	return cmd
+}
+
+// adoptOrphans makes this process the subreaper of a container that has no process 1 of its own.
+// Of any other it would adopt only a hook that was killed, whose zombie keeps the namespace alive.
+func adoptOrphans(spec *specs.Spec) error {
+	if spec.Linux != nil && slices.Contains(spec.Linux.Namespaces, specs.LinuxNamespace{Type: specs.PIDNamespace}) {
+		return nil
+	}
+	return os.NewSyscallError("prctl", unix.Prctl(unix.PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0))
 }

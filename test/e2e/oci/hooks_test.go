@@ -202,3 +202,18 @@ func TestInterruptedCreateIsUndone(t *testing.T) {
 	b.ok("delete", "--force", b.id)
 	b.wantNothingLeft()
 }
+
+func TestRunEndsWhenItsContainerIsDeletedDuringAHook(t *testing.T) {
+	// Whether the hook outlives its parent is a race.
+	for range 12 {
+		b := newBundle(t, "")
+		b.hook("createContainer", "echo began > $SHARED/got; exec sleep 1000")
+		b.save()
+		run := b.command("run", b.id)
+		background(t, run)
+		b.waitFile("/tmp/got", "began")
+		b.ok("delete", "--force", b.id)
+		want(t, "exit code of run", exitCode(run), 1)
+		b.wantNothingLeft()
+	}
+}

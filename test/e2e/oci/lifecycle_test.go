@@ -283,3 +283,12 @@ func TestListShowsEachContainer(t *testing.T) {
 		t.Errorf("got %+v", list)
 	}
 }
+
+func TestRunAdoptsTheOrphansOfAContainerWithNoPIDNamespace(t *testing.T) {
+	for flag, adopted := range map[string]string{"--no-subreaper=false": "yes", "--no-subreaper": "no"} {
+		b := newBundle(t, `(sleep 1000 >/dev/null 2>&1 & echo $! > /tmp/orphan)
+			grep -q "^PPid:.$PPID\$" /proc/$(cat /tmp/orphan)/status && echo yes || echo no`)
+		b.inherit(specs.PIDNamespace)
+		wantLines(t, b.tryRun(flag).ok(t), adopted)
+	}
+}
