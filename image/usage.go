@@ -8,6 +8,8 @@ import (
 )
 
 const (
+	// firstMeasure lets a daemon that restarts use every core until it answers.
+	firstMeasure    = time.Second
 	measureInterval = 10 * time.Second
 	// restFactor keeps measuring to a small part of one core, however many files containers write.
 	restFactor = 20
@@ -60,16 +62,17 @@ func (s *Store) quotaUsage(r *root) (Usage, bool) {
 }
 
 func (s *Store) measureRoots() {
-	for {
+	for rest := firstMeasure; ; {
+		select {
+		case <-time.After(rest):
+		case <-s.ctx.Done():
+			return
+		}
 		began := time.Now()
 		for _, id := range s.Roots() {
 			s.measureRoot(id)
 		}
-		select {
-		case <-time.After(max(measureInterval, restFactor*time.Since(began))):
-		case <-s.ctx.Done():
-			return
-		}
+		rest = max(measureInterval, restFactor*time.Since(began))
 	}
 }
 

@@ -140,38 +140,49 @@ func (f *Folder[T]) Load(check func(id string, record *T) error) (Loaded[T], err
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return loaded, err
 	}
-	var (
-		readers errgroup.Group
-		mu      sync.Mutex
-	)
-	readers.SetLimit(runtime.GOMAXPROCS(0))
+	ids := make(chan string, len(entries))
 	for _, entry := range entries {
 		if strings.HasSuffix(entry.Name(), atomicfile.TempSuffix) {
 			loaded.unfinished = append(loaded.unfinished, entry.Name())
 		}
-		id, ok := strings.CutSuffix(entry.Name(), suffix)
-		if !ok || !entry.Type().IsRegular() {
-			continue
+		if id, ok := strings.CutSuffix(entry.Name(), suffix); ok && entry.Type().IsRegular() {
+			ids <- id
 		}
+	}
+	close(ids)
+	var (
+		readers errgroup.Group
+		mu      sync.Mutex
+	)
+	read := func(id string) error {
+		data, err := os.ReadFile(f.path(id))
+		if err != nil {
+			// The record may be whole, and sweeping would kill what it describes.
+			return err
+		}
+		record, err := decode[T](data)
+		if errors.Is(err, errkind.Unsupported) {
+			return fmt.Errorf("%s: %w", f.path(id), err)
+		}
+		if err == nil {
+			err = check(id, record)
+		}
+		mu.Lock()
+		defer mu.Unlock()
+		if err != nil {
+			loaded.Torn[id] = err
+		} else {
+			loaded.Records[id] = record
+		}
+		return nil
+	}
+	// A goroutine for each record would spend a third of its time on growing its stack.
+	for range runtime.GOMAXPROCS(0) {
 		readers.Go(func() error {
-			data, err := os.ReadFile(f.path(id))
-			if err != nil {
-				// The record may be whole, and sweeping would kill what it describes.
-				return err
-			}
-			record, err := decode[T](data)
-			if errors.Is(err, errkind.Unsupported) {
-				return fmt.Errorf("%s: %w", f.path(id), err)
-			}
-			if err == nil {
-				err = check(id, record)
-			}
-			mu.Lock()
-			defer mu.Unlock()
-			if err != nil {
-				loaded.Torn[id] = err
-			} else {
-				loaded.Records[id] = record
+			for id := range ids {
+				if err := read(id); err != nil {
+					return err
+				}
 			}
 			return nil
 		})
