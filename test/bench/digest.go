@@ -44,7 +44,7 @@ func digestBundle(ctx context.Context, t *trial) (err error) {
 		return err
 	}
 	var update, whole []float64
-	for i := range t.samples(30) {
+	for i := range t.samples(100) {
 		changeErr := os.WriteFile(filepath.Join(scratch, "b", changed), fmt.Appendln(nil, "change", i), 0o644)
 		updateTook, updateErr := timed(command(program, "bundle", "digest", "b", "--listing", "listing", "--changed", changed))
 		updated := printed

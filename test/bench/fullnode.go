@@ -63,7 +63,7 @@ func fullNode(ctx context.Context, t *trial) error {
 	); err != nil {
 		return err
 	}
-	restarts, err := n.restarts(ctx, t.samples(3), fullPods)
+	restarts, err := n.restarts(ctx, t.samples(9), fullPods)
 	if err != nil {
 		return err
 	}

@@ -43,7 +43,7 @@ func (n *node) grow(ctx context.Context, t *trial, title string, visit func(ctx 
 	var starts []float64
 	for _, load := range loads {
 		for len(starts) < load.pods {
-			took, err := timed(func() error { _, err := n.startPod(ctx); return err })
+			_, took, err := n.timeStart(ctx)
 			if err != nil {
 				return fmt.Errorf("pod %d: %w", len(starts)+1, err)
 			}
@@ -66,7 +66,7 @@ func (n *node) survey(ctx context.Context, t *trial, load string, pods int) erro
 	used, memoryErr := runtimeMemory(pods)
 	lists, listErr := timings(t.samples(50), func() error { return n.list(ctx, pods) })
 	stats, statsErr := timings(t.samples(20), func() error { return n.stats(ctx, pods) })
-	restarts, restartErr := n.restarts(ctx, t.samples(3), pods)
+	restarts, restartErr := n.restarts(ctx, t.samples(9), pods)
 	if err := errors.Join(memoryErr, listErr, statsErr, restartErr); err != nil {
 		return err
 	}

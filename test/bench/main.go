@@ -22,8 +22,8 @@ import (
 
 // scenarios are run, and their rows printed, in this order.
 var scenarios = []scenario{
-	{name: "start", run: startAndRemove},
-	{name: "network", run: startWithNetwork},
+	{name: "start", run: startAndRemove, rounds: 5},
+	{name: "network", run: startWithNetwork, rounds: 5},
 	{name: "exec", run: execSync},
 	{name: "run", run: runTrue, once: true},
 	{name: "memory", run: memory},
@@ -38,7 +38,10 @@ var scenarios = []scenario{
 type scenario struct {
 	name string
 	run  func(context.Context, *trial) error
-	once bool // it compares cri-oci with itself, or visits the sides itself
+	// rounds, if set, is how often the sides take turns. A machine's speed drifts, and one turn of
+	// cri-oci is over too soon to see more than a moment of that.
+	rounds int
+	once   bool // it compares cri-oci with itself, or visits the sides itself
 }
 
 // A side is one of the runtimes compared.
@@ -94,7 +97,7 @@ func run(o options) error {
 	r := &report{sides: sides}
 	var errs []error
 	for _, s := range chosen {
-		for _, side := range sides {
+		for _, side := range slices.Repeat(sides, max(1, s.rounds)) {
 			if s.once && side.peer {
 				continue
 			}

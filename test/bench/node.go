@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 	"slices"
 	"sync/atomic"
 
@@ -78,12 +79,26 @@ func (n *node) containerConfig(command ...string) *runtimeapi.ContainerConfig {
 type pod struct{ id, container string }
 
 func (n *node) startPod(ctx context.Context) (pod, error) {
-	sandbox, err := n.Client.RunPod(ctx, n.podConfig())
-	if err != nil {
-		return pod{}, err
+	p, _, err := n.timeStart(ctx)
+	return p, err
+}
+
+// timeStart counts only the three calls. Making the log's folder is the kubelet's work.
+func (n *node) timeStart(ctx context.Context) (p pod, took float64, err error) {
+	podConfig, config := n.podConfig(), n.containerConfig(workload...)
+	if err := os.MkdirAll(filepath.Join(podConfig.LogDirectory, filepath.Dir(config.LogPath)), 0o755); err != nil {
+		return pod{}, 0, err
 	}
-	container, err := n.Client.Run(ctx, sandbox, n.containerConfig(workload...))
-	return pod{sandbox.ID, container}, err
+	took, err = timed(func() error {
+		sandbox, err := n.Client.RunPod(ctx, podConfig)
+		if err != nil {
+			return err
+		}
+		p.id = sandbox.ID
+		p.container, err = n.Client.Run(ctx, sandbox, config)
+		return err
+	})
+	return p, took, err
 }
 
 func (n *node) startAndRemovePod(ctx context.Context) error {

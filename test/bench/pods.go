@@ -19,7 +19,7 @@ func startAndRemove(ctx context.Context, t *trial) error {
 	if err != nil {
 		return err
 	}
-	starts, removals, err := n.lives(ctx, t.samples(100))
+	starts, removals, err := n.lives(ctx, t.samples(40))
 	t.record(row{"pod start, host network", seconds, 20}, starts...)
 	t.record(row{"pod stop and remove", seconds, 10}, removals...)
 	return err
@@ -31,7 +31,7 @@ func startWithNetwork(ctx context.Context, t *trial) error {
 		if err != nil {
 			return nil, err
 		}
-		starts, _, err := n.lives(ctx, t.samples(40))
+		starts, _, err := n.lives(ctx, t.samples(20))
 		return starts, err
 	}
 	starts, err := measure(daemon.Bridge)
@@ -47,11 +47,7 @@ func startWithNetwork(ctx context.Context, t *trial) error {
 // off until after its reply slows the next start.
 func (n *node) lives(ctx context.Context, count int) (starts, removals []float64, err error) {
 	for range count {
-		var p pod
-		start, err := timed(func() (err error) {
-			p, err = n.startPod(ctx)
-			return err
-		})
+		p, start, err := n.timeStart(ctx)
 		if err != nil {
 			return nil, nil, err
 		}
