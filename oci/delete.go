@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"os"
+	"path/filepath"
 	"syscall"
 
 	"github.com/opencontainers/runtime-spec/specs-go"
@@ -32,6 +33,33 @@ func (c *Container) Delete(ctx context.Context) error {
 // destroy is the one teardown, of a whole container or of any part of one.
 // The record goes last, so that a teardown that is cut short can be done again.
 func (c *Container) destroy(ctx context.Context) error {
+	if _, err := os.Lstat(filepath.Join(c.dir, releasedFile)); err != nil {
+		if err := c.release(ctx); err != nil {
+			return err
+		}
+	}
+	return os.RemoveAll(c.dir)
+}
+
+// abandon tears down a container whose hook has failed in Start, as the specification demands.
+// It keeps the record, since an engine goes on to ask for the state and to call Delete.
+func (c *Container) abandon(ctx context.Context) error {
+	unlock, err := c.lock()
+	if errors.Is(err, errkind.NotFound) {
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	defer unlock()
+	if err := c.release(ctx); err != nil {
+		return err
+	}
+	return os.WriteFile(filepath.Join(c.dir, releasedFile), nil, 0o600)
+}
+
+// release undoes all of a creation but its folder, and runs the poststop hooks.
+func (c *Container) release(ctx context.Context) error {
 	if terminal := c.TakeTerminal(); terminal != nil {
 		_ = terminal.Close()
 	}
@@ -43,8 +71,5 @@ func (c *Container) destroy(ctx context.Context) error {
 	if err := errors.Join(failpoint.Pass("oci.delete"), rdt.Leave(c.id, c.record.IntelRdt), c.record.HostMount.remove()); err != nil {
 		return err
 	}
-	if err := c.runHooks(context.WithoutCancel(ctx), specs.StateStopped, poststop); err != nil {
-		return err
-	}
-	return os.RemoveAll(c.dir)
+	return c.runHooks(context.WithoutCancel(ctx), specs.StateStopped, poststop)
 }

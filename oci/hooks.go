@@ -64,6 +64,11 @@ func (rec *record) hooks(kind hookKind) []specs.Hook {
 	return kind.in(rec.Hooks)
 }
 
+// A hookFailure ends the container's life.
+type hookFailure struct{ error }
+
+func (f hookFailure) Unwrap() error { return f.error }
+
 // runHooks runs the hooks of those kinds in order. The first failure ends that, unless the
 // specification makes it a warning.
 func (c *Container) runHooks(ctx context.Context, status specs.ContainerState, kinds ...hookKind) error {
@@ -72,7 +77,7 @@ func (c *Container) runHooks(ctx context.Context, status specs.ContainerState, k
 			if err := c.runHook(ctx, kind, hook, c.stateAs(status)); err != nil {
 				err = fmt.Errorf("%s hook %d (%s): %w", kind, i, hook.Path, err)
 				if !c.record.forgives(kind) {
-					return err
+					return hookFailure{err}
 				}
 				c.runtime.warn(err)
 			}

@@ -18,10 +18,11 @@ import (
 )
 
 // A container's folder holds its record, its own copy of config.json, and until it starts the
-// socket on which its first process waits.
+// socket on which its first process waits. An empty file says that nothing but the folder is left.
 const (
 	recordFile    = "state.json"
 	gateFile      = "start.sock"
+	releasedFile  = "released"
 	recordVersion = 1
 )
 

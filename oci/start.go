@@ -16,7 +16,7 @@ import (
 
 // Start runs the program, and returns once execve has succeeded or failed.
 // A container that is not in the state "created", or has no process, is left alone.
-// One that fails to start is stopped.
+// One that fails to start is stopped. If a hook is the cause, only its record is left for Delete.
 func (c *Container) Start(ctx context.Context) error {
 	unlock, err := c.lock()
 	if err != nil {
@@ -38,6 +38,10 @@ func (c *Container) Start(ctx context.Context) error {
 	}
 	if err != nil && c.Signal(syscall.SIGKILL) == nil {
 		_ = c.record.Process.Wait(ctx) // so that the state is "stopped" when Start returns
+	}
+	if _, ok := errors.AsType[hookFailure](err); ok {
+		unlock()
+		return errors.Join(err, c.abandon(ctx))
 	}
 	return err
 }

@@ -9,6 +9,8 @@ import (
 
 	"github.com/opencontainers/runtime-spec/specs-go"
 	"golang.org/x/sys/unix"
+
+	"github.com/cri-oci/cri-oci/test/internal/leak"
 )
 
 func shellHook(script string) specs.Hook {
@@ -124,6 +126,8 @@ func TestFailingHookTearsDownAndIsQuoted(t *testing.T) {
 			r := b.try("create", b.id)
 			if r.code == 0 {
 				r = b.try("start", b.id)
+				b.wantTrace(append(hookKinds[:i+1:i+1], "poststop")...)
+				wantLines(t, strings.Join(get(leak.Take(nil))(t).Since(b.before), "\n"))
 				want(t, "status", b.state().Status, specs.StateStopped)
 				b.ok("delete", b.id)
 			}
