@@ -16,7 +16,8 @@ import (
 
 // Start runs the program, and returns once execve has succeeded or failed.
 // A container that is not in the state "created", or has no process, is left alone.
-// One that fails to start is stopped. If a hook is the cause, only its record is left for Delete.
+// One that fails to start is stopped. If a hook is the cause and the Runtime has no Parent,
+// only its record is left for Delete.
 func (c *Container) Start(ctx context.Context) error {
 	unlock, err := c.lock()
 	if err != nil {
@@ -39,7 +40,8 @@ func (c *Container) Start(ctx context.Context) error {
 	if err != nil && c.Signal(syscall.SIGKILL) == nil {
 		_ = c.record.Process.Wait(ctx) // so that the state is "stopped" when Start returns
 	}
-	if _, ok := errors.AsType[hookFailure](err); ok {
+	// A daemon first records the failure, which no poststop hook may delay, and then calls Delete.
+	if _, ok := errors.AsType[hookFailure](err); ok && !c.runtime.longLived {
 		unlock()
 		return errors.Join(err, c.abandon(ctx))
 	}

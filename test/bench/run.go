@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -31,7 +32,9 @@ func runTrue(ctx context.Context, t *trial) (err error) {
 		}
 	}
 	for round := range 1 + t.samples(200) {
-		for i, side := range t.report.sides {
+		// In no fixed order, for the kernel cleans up after one side while the next one runs.
+		for _, i := range rand.Perm(len(programs)) {
+			side := t.report.sides[i]
 			var output []byte
 			took, err := timed(func() (err error) {
 				output, err = exec.CommandContext(ctx, programs[i], "--root", state, "run", "--bundle", bundle, "bench").CombinedOutput()

@@ -132,8 +132,8 @@ func (d device) quietIPv6(parameters procsys.Tree, name string) {
 	tuneIPv6(parameters, name, "accept_dad", "0")
 }
 
-// tuneIPv6 sets an option of a link. A pod works without, as it must where IPv6 is absent or
-// /proc/sys is read-only.
+// tuneIPv6 sets an option of a link. A pod works without, as it must where IPv6 is absent, or
+// where /proc/sys is read-only and no other procfs may be made.
 func tuneIPv6(parameters procsys.Tree, link, option, value string) {
 	_ = parameters.Write("net/ipv6/conf/"+link+"/"+option, value)
 }

@@ -10,7 +10,8 @@ package sysmon
 
 import "os"
 
-// slack is in nanoseconds. Threads that the monitor starts inherit it, and so the stub resets its own.
+// slack is in nanoseconds. Threads that the monitor starts inherit it, and so may a plugin or a
+// hook on the host. No container does: the stub resets its own.
 const slack = "250000"
 
 func init() {
