@@ -59,6 +59,13 @@ func TestAWhiteoutOfNothingIsNotListed(t *testing.T) {
 	equal(t, overlaid(t, []entry{dir("d", 0o755), file("d/.wh.never", "")}).Names(), []string{"/d"})
 }
 
+func TestAFolderHidesWhatTheEntryThatItReplacesHid(t *testing.T) {
+	lower := []entry{file("a/old", "")}
+	for _, replaced := range []entry{file(".wh.a", ""), file("a", ""), symlink("a", "b")} {
+		equal(t, overlaid(t, lower, []entry{replaced, dir("a", 0o755), file("a/new", "")}).Names(), []string{"/a", "/a/new"})
+	}
+}
+
 func TestARepeatedLayerCountsWhereItIsHighest(t *testing.T) {
 	twice := []entry{file("a", "1"), file(".wh.b", "")}
 	equal(t, contents(overlaid(t, twice, []entry{file("a", "2"), file("b", "2"), file("c", "2")}, twice)), []string{"/a=1", "/c=2"})

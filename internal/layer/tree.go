@@ -178,7 +178,7 @@ func makeImplicit(dirfd int, name string) error {
 		return err
 	}
 	if overWhiteout {
-		if err := unix.Lsetxattr(procPath(dirfd, name), opaqueXattr, []byte("y"), 0); err != nil {
+		if err := makeOpaque(dirfd, name); err != nil {
 			return err
 		}
 	}

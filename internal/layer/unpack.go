@@ -161,13 +161,18 @@ func (u *unpacker) create(dir *folder, name string, build func() error) error {
 
 func (u *unpacker) folder(dir *folder, name string) error {
 	delete(u.implicit, path.Join(dir.path, name))
-	return u.create(dir, name, func() error {
-		err := unix.Mkdirat(dir.fd, name, 0o755)
-		if err == unix.EEXIST && kindAt(dir.fd, name) == unix.S_IFDIR {
-			return nil
-		}
+	err := unix.Mkdirat(dir.fd, name, 0o755)
+	if err != unix.EEXIST {
 		return err
-	})
+	}
+	if kindAt(dir.fd, name) == unix.S_IFDIR {
+		return nil
+	}
+	if err := u.create(dir, name, func() error { return unix.Mkdirat(dir.fd, name, 0o755) }); err != nil || u.mode == flat {
+		return err
+	}
+	// The whiteout or file that it replaces hid the lower layers' folder, which must stay hidden.
+	return makeOpaque(dir.fd, name)
 }
 
 func (u *unpacker) file(dir *folder, name string, h *tar.Header, attrs attributes) error {

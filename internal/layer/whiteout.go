@@ -38,7 +38,7 @@ func (u *unpacker) whiteout(dir *folder, marker string) error {
 		return err
 	}
 	if kindAt(dir.fd, name) == unix.S_IFDIR {
-		return unix.Lsetxattr(procPath(dir.fd, name), opaqueXattr, []byte("y"), 0)
+		return makeOpaque(dir.fd, name)
 	}
 	return nil
 }
@@ -76,6 +76,10 @@ func (u *unpacker) pruneChildren(dir *folder) error {
 		}
 	}
 	return nil
+}
+
+func makeOpaque(dirfd int, name string) error {
+	return unix.Lsetxattr(procPath(dirfd, name), opaqueXattr, []byte("y"), 0)
 }
 
 func isWhiteout(dirfd int, name string) bool {
