@@ -12,6 +12,12 @@ const logTimeout = 5 * time.Second
 
 // createLog makes the log file exist before any output does. The caller has the turn.
 func (p *process) createLog() error {
+	p.mu.Lock()
+	forgotten := p.forgotten
+	p.mu.Unlock()
+	if forgotten {
+		return nil // its last turn may be over, and then nobody would close the file
+	}
 	if err := p.log.Open(); err != nil {
 		return fmt.Errorf("log file: %w", err)
 	}

@@ -41,6 +41,18 @@ func TestDescriptorInAnUnusedRoleIsClosedAtForget(t *testing.T) {
 	newPlayer(t)(t, []step{{wire.Watch, alive | withOutput}})
 }
 
+func TestRepeatedWatchThatForgetOvertakesOpensNoLog(t *testing.T) {
+	k, log := newKeeper(wire.Dir(t.TempDir()), &net.UnixListener{}), filepath.Join(t.TempDir(), "log")
+	p := k.add(wire.Record{ID: "a", LogPath: log})
+	must(t, k.forget("a"))
+	p.takeTurn()
+	defer p.endTurn()
+	must(t, p.createLog())
+	if _, err := os.Stat(log); !errors.Is(err, os.ErrNotExist) {
+		t.Errorf("the log of a forgotten process is made (%v)", err)
+	}
+}
+
 func FuzzRequests(f *testing.F) {
 	f.Add([]byte{0, alive | withStdin | withStdout | withLog, 4, withOutput, 3, 0, 5, 0, 6, 0})
 	f.Add([]byte{1, withStdout | withLog, 0, alive, 2, 0, 1, secondID | withExit, 7, 0, 8, 0})
