@@ -66,6 +66,14 @@ func TestAFolderHidesWhatTheEntryThatItReplacesHid(t *testing.T) {
 	}
 }
 
+func TestAFolderThatALinkOnlyPassesThroughBelongsToItsLayer(t *testing.T) {
+	entries, flat := []entry{symlink("a", "/b/c/.."), file("a/"+opaqueMarker, "")}, t.TempDir()
+	must(t, Flatten(flat, archive(t, entries...)))
+	want := []string{"/a", "/b", "/b/c"}
+	equal(t, treetest.Read(t, flat).Names(), want)
+	equal(t, overlaid(t, entries).Names(), want)
+}
+
 func TestARepeatedLayerCountsWhereItIsHighest(t *testing.T) {
 	twice := []entry{file("a", "1"), file(".wh.b", "")}
 	equal(t, contents(overlaid(t, twice, []entry{file("a", "2"), file("b", "2"), file("c", "2")}, twice)), []string{"/a=1", "/c=2"})

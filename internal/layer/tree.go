@@ -39,6 +39,7 @@ func (f *folder) close() { _ = unix.Close(f.fd) }
 type tree struct {
 	root    int
 	created func(path string)      // told of each folder that is made only to hold something
+	passed  func(path string)      // told of each folder on the way to an entry, if that way has a link
 	isLower func(path string) bool // reports a file of an earlier layer, which such a folder replaces
 
 	current *folder
@@ -51,7 +52,7 @@ func openTree(dir string) (*tree, error) {
 	if err != nil {
 		return nil, &fs.PathError{Op: "open", Path: dir, Err: err}
 	}
-	return &tree{root: root, created: func(string) {}, isLower: func(string) bool { return false }}, nil
+	return &tree{root: root, created: func(string) {}, passed: func(string) {}, isLower: func(string) bool { return false }}, nil
 }
 
 func (t *tree) close() error { return errors.Join(t.leave(), unix.Close(t.root)) }
@@ -131,7 +132,9 @@ func (t *tree) walk(name string, create bool) (*folder, error) {
 			return nil, err
 		}
 		if target == "" {
-			at = path.Join(at, step)
+			if at = path.Join(at, step); create {
+				t.passed(at)
+			}
 			continue
 		}
 		if links++; links > maxSymlinks {

@@ -62,6 +62,9 @@ func (u *unpacker) run(dir string, stream io.Reader) (err error) {
 		return err
 	}
 	u.tree.created = func(p string) { u.implicit[p] = true }
+	if u.mode == flat {
+		u.tree.passed = u.markWritten // as an overlay layer has them, even if ".." leads out again
+	}
 	u.tree.isLower = func(p string) bool { return u.mode == flat && !u.written[p] }
 	defer func() { err = errors.Join(err, u.tree.close()) }()
 	u.source = &recordingReader{r: stream}
