@@ -2,13 +2,10 @@ package cri
 
 import (
 	"context"
-	"errors"
 
 	runtimeapi "k8s.io/cri-api/pkg/apis/runtime/v1"
-	"k8s.io/klog/v2"
 
 	"github.com/cri-oci/cri-oci/cri/internal/usage"
-	"github.com/cri-oci/cri-oci/internal/errkind"
 	"github.com/cri-oci/cri-oci/sandbox"
 )
 
@@ -46,19 +43,4 @@ func (s *service) containerStats(container *sandbox.Container) (*runtimeapi.Cont
 		Io:            usage.IO(measured.Cgroup),
 		WritableLayer: usage.Filesystem(s.images.Dir(), measured.Layer),
 	}, nil
-}
-
-// measureEach leaves out what cannot be measured. The kubelet evicts by these lists, so one
-// broken cgroup must not hide the others.
-func measureEach[Subject, Result any](subjects []Subject, measure func(Subject) (Result, error)) []Result {
-	results := make([]Result, 0, len(subjects))
-	for _, subject := range subjects {
-		switch result, err := measure(subject); {
-		case err == nil:
-			results = append(results, result)
-		case !errors.Is(err, errkind.NotFound): // which says that it was removed meanwhile
-			klog.Errorf("A list of stats is incomplete: %v", err)
-		}
-	}
-	return results
 }

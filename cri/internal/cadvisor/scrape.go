@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strconv"
+	"sync"
 	"time"
 	"unicode/utf8"
 
@@ -18,9 +19,11 @@ import (
 
 // Scrape is one pass over the node. It holds what all containers have in common.
 type Scrape struct {
-	time    time.Time
-	disk    unix.Statfs_t
-	device  uint64            // of the disk
+	time   time.Time
+	disk   unix.Statfs_t
+	device uint64 // of the disk
+
+	mu      sync.Mutex        // guards devices
 	devices map[uint64]string // the names of block devices, by number
 }
 
@@ -102,6 +105,8 @@ func countDescriptors(pids []int) (all, sockets uint64) {
 
 // deviceName gives /dev/sda for a block device, and the bare numbers for anything else.
 func (s *Scrape) deviceName(number uint64) string {
+	s.mu.Lock()
+	defer s.mu.Unlock()
 	name, known := s.devices[number]
 	if !known {
 		name = fmt.Sprintf("%d:%d", unix.Major(number), unix.Minor(number))
