@@ -27,7 +27,7 @@ type globals struct {
 	debug     bool
 }
 
-func addContainerCommands(root *cobra.Command, g *globals) {
+func (g *globals) addFlags(root *cobra.Command) *pflag.FlagSet {
 	flags := pflag.NewFlagSet("global", pflag.ContinueOnError)
 	g.logFormat = oneOf("text", "json")
 	flags.StringVar(&g.root, "root", defaultRoot, "keep the state of containers in this `folder`")
@@ -37,7 +37,10 @@ func addContainerCommands(root *cobra.Command, g *globals) {
 	flags.BoolVar(&g.debug, "debug", false, "also log each command")
 	flags.Var(new(oneOf("auto", "false")), "rootless", "accepted for runc's sake: cri-oci needs root")
 	root.Flags().AddFlagSet(flags)
+	return flags
+}
 
+func addContainerCommands(root *cobra.Command, g *globals, flags *pflag.FlagSet) {
 	const group = "containers"
 	root.AddGroup(&cobra.Group{ID: group, Title: "Container Commands:"})
 	for _, cmd := range []*cobra.Command{

@@ -1,4 +1,9 @@
 // Command cri-oci is a Kubernetes container runtime, and the OCI executor below it.
+//
+// A node's runtime has no CPU limit, so Go need not look for one at each start and each second.
+//
+//go:debug containermaxprocs=0
+//go:debug updatemaxprocs=0
 package main
 
 import (
@@ -25,7 +30,7 @@ type failure struct {
 
 func (f failure) Unwrap() error { return f.error }
 
-func newRootCommand(g *globals) *cobra.Command {
+func newRootCommand(g *globals, args []string) *cobra.Command {
 	root := &cobra.Command{
 		Use:   "cri-oci",
 		Short: "A Kubernetes container runtime in one static binary",
@@ -38,17 +43,27 @@ with no daemon, and take runc's flags.`,
 		SilenceUsage:  true,
 	}
 	root.SetVersionTemplate(versionText())
-	addContainerCommands(root, g)
-	root.AddCommand(newServeCommand(), newConfigCommand(), newDoctorCommand(), newCNIHookCommand())
-	root.AddCommand(newVersionCommand())
-	root.AddCommand(newKeeperCommand())
-	root.AddCommand(newImageCommand(), newBundleCommand(g))
+	// Declaring all the commands takes a few percent of a quick one's time, so stop at the one that is called.
+	flags := g.addFlags(root)
+	for _, add := range []func(){
+		func() { root.AddCommand(newBundleCommand(g)) },
+		func() { addContainerCommands(root, g, flags) },
+		func() {
+			root.AddCommand(newServeCommand(), newConfigCommand(), newDoctorCommand(), newCNIHookCommand())
+			root.AddCommand(newVersionCommand(), newKeeperCommand(), newImageCommand())
+		},
+	} {
+		add()
+		if called, _, _ := root.Find(args); called != root {
+			break
+		}
+	}
 	return root
 }
 
 func main() {
 	var g globals
-	err := newRootCommand(&g).Execute()
+	err := newRootCommand(&g, os.Args[1:]).Execute()
 	if code, ok := errors.AsType[exitCode](err); ok || err == nil {
 		os.Exit(int(code))
 	}

@@ -1,4 +1,5 @@
-// Package sysmon makes the Go runtime's monitor thread wake less often. Import it for that effect.
+// Package sysmon makes the Go runtime's monitor thread wake less often, and grows the main
+// goroutine's stack in one step. Import it for those effects.
 //
 // While a program starts, and whenever it makes slow system calls, the monitor sleeps for only
 // 20 µs at a time. That is all that this program does, and in a virtual machine each of those
