@@ -44,4 +44,6 @@ func (t Tree) Write(name, value string) error {
 }
 
 // Close returns at once: the kernel waits for an RCU grace period to take a mount away.
-func (t Tree) Close() { go unix.Close(t.proc) }
+func (t Tree) Close() {
+	go func() { _ = unix.Close(t.proc) }()
+}
