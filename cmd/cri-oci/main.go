@@ -13,7 +13,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	_ "github.com/cri-oci/cri-oci/cmd/cri-oci/internal/sysmon" // for a quieter Go runtime
+	_ "github.com/cri-oci/cri-oci/cmd/cri-oci/internal/headstart" // which runs before the libraries' init functions
 	"github.com/cri-oci/cri-oci/internal/version"
 )
 

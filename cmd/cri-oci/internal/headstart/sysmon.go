@@ -1,13 +1,4 @@
-// Package sysmon makes the Go runtime's monitor thread wake less often, and grows the main
-// goroutine's stack in one step. Import it for those effects.
-//
-// While a program starts, and whenever it makes slow system calls, the monitor sleeps for only
-// 20 µs at a time. That is all that this program does, and in a virtual machine each of those
-// timers costs exits to the hypervisor, often on the core that is doing the work. With more timer
-// slack the monitor still hands on a blocked thread's work within a millisecond.
-//
-// The package imports only os, so that it is initialised before the libraries are.
-package sysmon
+package headstart
 
 import "os"
 
@@ -15,6 +6,10 @@ import "os"
 // hook on the host. No container does: the stub resets its own.
 const slack = "250000"
 
+// While a program starts, and whenever it makes slow system calls, the Go runtime's monitor thread
+// sleeps for only 20 µs at a time. That is all that this program does, and in a virtual machine
+// each of those timers costs exits to the hypervisor, often on the core that is doing the work.
+// With more timer slack the monitor still hands on a blocked thread's work within a millisecond.
 func init() {
 	// Without CAP_SYS_NICE or /proc the monitor keeps its pace, which costs only time.
 	if id, found := thread(); found {
