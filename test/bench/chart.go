@@ -21,7 +21,7 @@ const (
 func (r *report) chart() string {
 	results := slices.DeleteFunc(slices.Clone(r.versus), func(of result) bool {
 		_, ok := r.advantage(of)
-		return !ok
+		return !ok || of.row == runRow // in which containerd has no part
 	})
 	if len(results) == 0 {
 		return ""

@@ -13,6 +13,8 @@ import (
 	"github.com/cri-oci/cri-oci/oci"
 )
 
+var runRow = row{"run /bin/true, no daemon", seconds, 2}
+
 // runTrue times the whole of `run`, with no daemon, on one bundle. The sides take turns for each
 // sample, since a machine's speed drifts by more in a few seconds than they may differ.
 func runTrue(ctx context.Context, t *trial) (err error) {
@@ -44,7 +46,7 @@ func runTrue(ctx context.Context, t *trial) (err error) {
 				return fmt.Errorf("%s: %w: %s", side.oci, err, output)
 			}
 			if round > 0 {
-				t.report.add(row{"run /bin/true, no daemon", seconds, 2}, side.name, []float64{took})
+				t.report.add(runRow, side.name, []float64{took})
 			}
 		}
 	}
