@@ -59,10 +59,14 @@ func TestAWhiteoutOfNothingIsNotListed(t *testing.T) {
 	equal(t, overlaid(t, []entry{dir("d", 0o755), file("d/.wh.never", "")}).Names(), []string{"/d"})
 }
 
-func TestAFolderHidesWhatTheEntryThatItReplacesHid(t *testing.T) {
+func TestAFolderInPlaceOfAWhiteoutUncoversOnlyInAnOverlay(t *testing.T) {
 	lower := []entry{file("a/old", "")}
 	for _, replaced := range []entry{file(".wh.a", ""), file("a", ""), symlink("a", "b")} {
-		equal(t, overlaid(t, lower, []entry{replaced, dir("a", 0o755), file("a/new", "")}).Names(), []string{"/a", "/a/new"})
+		upper, flat := []entry{replaced, dir("a", 0o755)}, t.TempDir()
+		equal(t, overlaid(t, lower, upper).Names(), []string{"/a", "/a/old"})
+		must(t, Flatten(flat, archive(t, lower...)))
+		must(t, Flatten(flat, archive(t, upper...)))
+		equal(t, treetest.Read(t, flat).Names(), []string{"/a"})
 	}
 }
 

@@ -32,7 +32,7 @@ func Unpack(dir string, stream io.Reader) (Notes, error) {
 
 // Flatten applies a tar stream to the plain folder dir, which holds the layers below it.
 // It gives the tree that an overlay of them all would show, so a path never leads through a
-// lower layer's symbolic link.
+// lower layer's symbolic link. But what a layer deletes stays deleted if it then makes a folder there.
 func Flatten(dir string, stream io.Reader) error {
 	return (&unpacker{mode: flat}).run(dir, stream)
 }
@@ -164,18 +164,14 @@ func (u *unpacker) create(dir *folder, name string, build func() error) error {
 
 func (u *unpacker) folder(dir *folder, name string) error {
 	delete(u.implicit, path.Join(dir.path, name))
-	err := unix.Mkdirat(dir.fd, name, 0o755)
-	if err != unix.EEXIST {
+	// One that replaces a whiteout or a file of its own layer is not made opaque: containerd's is not.
+	return u.create(dir, name, func() error {
+		err := unix.Mkdirat(dir.fd, name, 0o755)
+		if err == unix.EEXIST && kindAt(dir.fd, name) == unix.S_IFDIR {
+			return nil
+		}
 		return err
-	}
-	if kindAt(dir.fd, name) == unix.S_IFDIR {
-		return nil
-	}
-	if err := u.create(dir, name, func() error { return unix.Mkdirat(dir.fd, name, 0o755) }); err != nil || u.mode == flat {
-		return err
-	}
-	// The whiteout or file that it replaces hid the lower layers' folder, which must stay hidden.
-	return makeOpaque(dir.fd, name)
+	})
 }
 
 func (u *unpacker) file(dir *folder, name string, h *tar.Header, attrs attributes) error {
