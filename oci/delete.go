@@ -19,6 +19,11 @@ import (
 func (c *Container) Delete(ctx context.Context) error {
 	// A start that hangs holds the lock until its process is gone.
 	_ = c.record.Process.Signal(syscall.SIGKILL)
+	return c.unlessGone(func() error { return c.destroy(ctx) })
+}
+
+// unlessGone runs a teardown under the container's lock, if nobody has deleted the container first.
+func (c *Container) unlessGone(tearDown func() error) error {
 	unlock, err := c.lock()
 	if errors.Is(err, errkind.NotFound) {
 		return nil
@@ -27,7 +32,7 @@ func (c *Container) Delete(ctx context.Context) error {
 		return err
 	}
 	defer unlock()
-	return c.destroy(ctx)
+	return tearDown()
 }
 
 // destroy is the one teardown, of a whole container or of any part of one.
@@ -44,18 +49,12 @@ func (c *Container) destroy(ctx context.Context) error {
 // abandon tears down a container whose hook has failed in Start, as the specification demands.
 // It keeps the record, since an engine goes on to ask for the state and to call Delete.
 func (c *Container) abandon(ctx context.Context) error {
-	unlock, err := c.lock()
-	if errors.Is(err, errkind.NotFound) {
-		return nil
-	}
-	if err != nil {
-		return err
-	}
-	defer unlock()
-	if err := c.release(ctx); err != nil {
-		return err
-	}
-	return os.WriteFile(filepath.Join(c.dir, releasedFile), nil, 0o600)
+	return c.unlessGone(func() error {
+		if err := c.release(ctx); err != nil {
+			return err
+		}
+		return os.WriteFile(filepath.Join(c.dir, releasedFile), nil, 0o600)
+	})
 }
 
 // release undoes all of a creation but its folder, and runs the poststop hooks.

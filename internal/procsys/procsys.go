@@ -6,7 +6,11 @@
 // millisecond for each file. A procfs that has just been made has no such entries.
 package procsys
 
-import "golang.org/x/sys/unix"
+import (
+	"fmt"
+
+	"golang.org/x/sys/unix"
+)
 
 // A Tree is a view of the kernel's parameters. It shows each thread those of its own namespaces.
 type Tree struct{ proc int }
@@ -17,7 +21,10 @@ func Open() (Tree, error) {
 	if err != nil {
 		fd, err = unix.Open("/proc", unix.O_PATH|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
 	}
-	return Tree{fd}, err
+	if err != nil {
+		return Tree{}, fmt.Errorf("open /proc: %w", err)
+	}
+	return Tree{fd}, nil
 }
 
 func newProcfs() (int, error) {

@@ -32,7 +32,7 @@ func (d device) plug(pod *tenant, e *Endpoint, name string) error {
 	defer host.Close()
 	parameters, err := procsys.Open()
 	if err != nil {
-		return fmt.Errorf("open /proc: %w", err)
+		return err
 	}
 	defer parameters.Close()
 

@@ -62,7 +62,7 @@ func CheckSysctl(key string, has func(specs.LinuxNamespaceType) bool) error {
 func (s *Set) WriteSysctls(values map[string]string) error {
 	parameters, err := procsys.Open()
 	if err != nil {
-		return fmt.Errorf("open /proc: %w", err)
+		return err
 	}
 	defer parameters.Close()
 	return nsthread.Do(func() error {
